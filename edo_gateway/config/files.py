@@ -1,0 +1,59 @@
+"""The one place that reads a text file, however an editor saved it."""
+
+import codecs
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from edo_gateway.config.errors import ConfigError
+
+_MEBIBYTE = 1024 * 1024
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, limit_mib: int = 16) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; any line ending becomes LF."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit_mib * _MEBIBYTE + 1)
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read ({error.strerror})") from None
+    if len(content) > limit_mib * _MEBIBYTE:
+        raise ConfigError(f"{path}: is over the limit of {limit_mib} MiB")
+    try:
+        text = content.decode(_encoding_of(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    # Ctrl-Z is the end-of-file mark that some Windows tools append.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: is not valid TOML: {error}") from None
+
+
+def read_json(path: Path, limit_mib: int = 16) -> Any:
+    try:
+        return json.loads(read_text(path, limit_mib))
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: is not valid JSON: {error}") from None
+
+
+def _encoding_of(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # These files begin with an ASCII character, so a zero byte beside it gives UTF-16 away.
+    if content[:1] == b"\0":
+        return "utf-16-be"
+    return "utf-16-le" if content[1:2] == b"\0" else "utf-8"

@@ -1,0 +1,75 @@
+"""The settings of a route that every feature can see. Each feature adds its own in a subclass."""
+
+import re
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import AfterValidator, Field
+
+from edo_gateway.config.section import Section
+from edo_gateway.core.hosts import normal_host
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.core.routing import segments_of, template_name
+from edo_gateway.core.targets import readings
+
+Credential = Literal["session", "api_key", "bearer", "database", "app"]
+
+
+def _route_path(path: str) -> str:
+    if not path.startswith("/") or "//" in path or re.search(r"[?#;\\*]|%2[fF]", path):
+        raise ValueError(
+            'write a path prefix such as "/ui" or "/todos/{id}", with no query and no wildcard: '
+            "a route already takes everything below its path"
+        )
+    try:
+        readings(path)
+    except Refusal as refusal:
+        raise ValueError(refusal.message) from None
+    names = [template_name(segment) for segment in segments_of(path) if re.search("[{}]", segment)]
+    if None in names or len(set(names)) < len(names):
+        raise ValueError('a template is a whole segment with a name of its own, such as "{id}"')
+    return path.rstrip("/") or "/"
+
+
+def _route_host(host: str) -> str:
+    wildcard = "*." if host.startswith("*.") else ""
+    name = normal_host(host.removeprefix("*.").removesuffix(":80"), "https")
+    if name is None:
+        raise ValueError('write a host such as "app.example.org" or "*.example.org"')
+    return wildcard + name
+
+
+def _method(method: str) -> str:
+    if not re.fullmatch(r"[A-Za-z-]+", method):
+        raise ValueError('write one HTTP method, such as "GET"')
+    return method.upper()
+
+
+class RouteBase(Section):
+    ACCESS_RULES: ClassVar[tuple[str, ...]] = ("auth", "public")
+    """This class's own fields that decide who gets in. Each subclass names its own."""
+
+    path: Annotated[str, AfterValidator(_route_path)]
+    """A prefix on segment boundaries. `{name}` matches any one segment."""
+
+    host: Annotated[str, AfterValidator(_route_host)] | None = None
+    """Only for this host. `*.example.org` takes every name below that domain."""
+
+    methods: list[Annotated[str, AfterValidator(_method)]] | None = Field(None, min_length=1)
+    """Only for these methods. `GET` includes `HEAD`."""
+
+    auth: Annotated[list[Credential], Field(min_length=1)] = ["session"]
+    """The kinds of credential that the route takes."""
+
+    public: bool = False
+    """Needs no credential, and tells the app of none."""
+
+    claims: list[str] | None = None
+    """Sends only these claims, besides `iss`, `sub`, `at_tag`, `at_exp` and `credential`."""
+
+    def takes(self, credential: Credential) -> bool:
+        return not self.public and credential in self.auth
+
+    @property
+    def label(self) -> str:
+        """Names the route in logs, metrics and messages."""
+        return (self.host or "") + self.path

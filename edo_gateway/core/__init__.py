@@ -1,0 +1,1 @@
+"""Values and decisions that every layer shares. Nothing here does I/O."""

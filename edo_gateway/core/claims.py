@@ -1,0 +1,46 @@
+"""Turning an outside token's claims into the gateway's.
+
+Claims that confer rights are the gateway's own. An issuer fills `permissions` and `org` only
+through the mapping that the operator wrote for it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from edo_gateway.core.identity import Claims
+
+GATEWAY_CLAIMS = frozenset(
+    {"at_tag", "at_exp", "credential", "schema", "owner", "org", "permissions", "tables"}
+)
+PROTOCOL_CLAIMS = frozenset(
+    {"aud", "azp", "exp", "iat", "nbf", "jti", "nonce", "at_hash", "c_hash", "sid", "typ"}
+)
+
+
+def without(claims: Claims, names: frozenset[str]) -> dict[str, Any]:
+    return {name: value for name, value in claims.items() if name not in names}
+
+
+def find_claim(claims: Claims, name: str) -> Any:
+    """The claim of that exact name, else the one at that dotted path, else None."""
+    if name in claims:
+        return claims[name]
+    for position, character in enumerate(name):
+        if character == "." and isinstance(inner := claims.get(name[:position]), Mapping):
+            return find_claim(inner, name[position + 1 :])
+    return None
+
+
+def claim_values(claims: Claims, name: str) -> list[str]:
+    """A claim's strings. A lone string is one value, except in the space-separated scope claims."""
+    value = find_claim(claims, name)
+    if isinstance(value, str):
+        return value.split() if name in {"scope", "scp"} else [value]
+    return [item for item in value if isinstance(item, str)] if isinstance(value, list) else []
+
+
+def granted(values: Iterable[str], grants: Mapping[str, Sequence[str]] | None) -> list[str]:
+    """The permissions that claim values give: by the table, or themselves where there is none."""
+    if grants is None:
+        return sorted(set(values))
+    return sorted({permission for value in values for permission in grants.get(value, ())})

@@ -1,0 +1,31 @@
+"""The Cookie header, read only as far as the gateway's own cookies need.
+
+Other cookies are never parsed, so they pass byte for byte however odd they are.
+"""
+
+SESSION_COOKIE = "X-Edo-Auth-User"
+"""The session cookie. Any other cookie of the gateway's is named this, a hyphen and more."""
+
+_OWN = SESSION_COOKIE.encode()
+_OWN_PREFIXES = (_OWN + b"=", _OWN + b"-", _OWN + b" ", _OWN + b"\t")
+
+
+def cookie_values(header: str, name: str) -> list[str]:
+    """Every value under that name. A browser sends several when they differ in domain or path."""
+    values = []
+    for pair in header.split(";"):
+        if name in pair:
+            found, equals, value = pair.partition("=")
+            if equals and found.strip(" \t") == name:
+                values.append(value.strip(" \t"))
+    return values
+
+
+def without_own_cookies(header: bytes) -> bytes:
+    """The header less the gateway's cookies; empty if nothing else is left."""
+    if _OWN not in header:
+        return header
+    kept = [
+        pair for pair in header.split(b";") if not pair.lstrip(b" \t").startswith(_OWN_PREFIXES)
+    ]
+    return b";".join(kept).lstrip(b" \t")

@@ -1,0 +1,12 @@
+"""What `edo-gateway check` learns about one part of a deployment."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: Literal["ok", "warning", "error"]
+    subject: str
+    """What was looked at: "store", "provider main", "route /ui"."""
+    message: str

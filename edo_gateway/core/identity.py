@@ -1,0 +1,61 @@
+"""Who is calling. Every kind of credential ends in the same `Identity`."""
+
+import json
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jwt
+
+Claims = Mapping[str, Any]
+
+_ALWAYS_VISIBLE = frozenset({"iss", "sub", "at_tag", "at_exp", "credential"})
+
+
+class Identity:
+    """A caller. Authenticators cache these and share them between requests: never change one."""
+
+    __slots__ = ("claims", "credential", "detail", "expires_at", "memo", "record_key")
+
+    def __init__(
+        self,
+        credential: str,
+        claims: Claims,
+        *,
+        expires_at: float = math.inf,
+        record_key: str | None = None,
+        detail: object = None,
+    ) -> None:
+        self.credential = credential  # its name in a route's `auth`
+        self.claims = claims
+        self.expires_at = expires_at
+        self.record_key = record_key  # a change announced for this store key may end the identity
+        self.detail = detail  # the authenticating feature's own record
+        self.memo: dict[object, Any] = {}  # what a stage worked out from the claims, by stage
+
+    @property
+    def iss(self) -> str:
+        return str(self.claims["iss"])
+
+    @property
+    def sub(self) -> str:
+        return str(self.claims["sub"])
+
+    @property
+    def permissions(self) -> Collection[str]:
+        held: Collection[str] = self.claims.get("permissions", ())
+        return held
+
+    def visible_claims(self, only: Collection[str] | None) -> Claims:
+        """The claims that pass a route's filter. Those that name the caller always do."""
+        if only is None:
+            return self.claims
+        return {k: v for k, v in self.claims.items() if k in only or k in _ALWAYS_VISIBLE}
+
+
+def user_token(claims: Claims) -> str:
+    """The value of X-Edo-User: an unsigned JWT with compact, sorted claims."""
+    payload = json.dumps(claims, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+    return jwt.api_jws.encode(
+        payload.encode("utf-8", "backslashreplace"), "", "none", headers={"typ": None}
+    )

@@ -1,0 +1,50 @@
+"""Saying no. A refusal is raised where it is decided; one place logs, counts and renders it.
+
+A message may reach the caller and the log, so it never holds a token, code, secret or session id.
+"""
+
+from collections.abc import Mapping, Sequence
+
+
+class Refusal(Exception):
+    """An HTTP status, a stable reason id, and a sentence that names the cause."""
+
+    def __init__(
+        self,
+        status: int,
+        reason: str,
+        message: str,
+        *,
+        headers: Mapping[str, str] | None = None,
+        fields: Mapping[str, str] | None = None,
+        retry_url: str | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.reason = reason
+        self.message = message
+        self.headers = dict(headers or {})
+        self.fields = dict(fields or {})  # further members of the JSON form
+        self.retry_url = retry_url  # where the page's "try again" leads
+
+
+class SignInRequired(Refusal):
+    """A refusal that a trip to the provider can mend, where the route takes a session."""
+
+    def __init__(
+        self,
+        reason: str = "credential_missing",
+        message: str = "This address needs a signed-in caller.",
+        *,
+        acr_values: Sequence[str] = (),
+        max_age: int | None = None,
+    ) -> None:
+        super().__init__(401, reason, message)
+        self.acr_values = tuple(acr_values)
+        self.max_age = max_age
+
+
+def bad_token(reason: str, message: str) -> Refusal:
+    """A 401 for a token that was presented and is no good (RFC 6750, 3.1)."""
+    challenge = 'Bearer error="invalid_token"'
+    return Refusal(401, reason, message, headers={"WWW-Authenticate": challenge})

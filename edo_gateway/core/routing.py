@@ -1,0 +1,170 @@
+"""Choosing a route: by host, then the longest path, literals before templates, then by method.
+
+A request is refused when another reading of its path falls under a route with other rules.
+"""
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+from urllib.parse import quote
+
+from edo_gateway.core.hosts import host_name
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.core.targets import decoded, is_plain, readings
+
+T = TypeVar("T")
+
+_TEMPLATE = re.compile(r"\{([A-Za-z_][A-Za-z0-9_]*)\}")
+_ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
+_ESCAPED_TEXT = re.compile(r"(?:%[89A-F][0-9A-F])+")
+_SENT_BARE = "!$&'()*+,=:@"
+_ANY_METHOD = "*"
+
+
+def segments_of(path: str) -> list[str]:
+    """The segments of a route's path. A trailing slash makes no difference."""
+    return path.rstrip("/").split("/")[1:]
+
+
+def template_name(segment: str) -> str | None:
+    match = _TEMPLATE.fullmatch(segment)
+    return match[1] if match else None
+
+
+@dataclass(frozen=True, slots=True)
+class Entry(Generic[T]):
+    value: T
+    path: str
+    host: str | None = None
+    methods: Sequence[str] | None = None
+    rules: Hashable = None
+    """Equal for routes that admit the same callers."""
+
+    def parameters(self, path: str) -> dict[str, str]:
+        """The decoded values of this route's `{name}` segments in a path that it matched."""
+        pairs = zip(map(template_name, segments_of(self.path)), path.split("/")[1:], strict=False)
+        return {name: decoded(value) for name, value in pairs if name}
+
+
+@dataclass(slots=True)
+class _Node(Generic[T]):
+    literals: dict[str, "_Node[T]"] = field(default_factory=dict)
+    template: "_Node[T] | None" = None
+    by_method: dict[str, Entry[T]] = field(default_factory=dict)
+
+    def deepest(self, segments: Sequence[str], depth: int) -> tuple[int, dict[str, Entry[T]]]:
+        """The longest route at or below this node, and its length; 0 where there is none."""
+        best = (depth if self.by_method else 0, self.by_method)
+        if depth < len(segments) and (segment := segments[depth]):
+            for child in (self.literals.get(segment), self.template):
+                if child is not None and (found := child.deepest(segments, depth + 1))[0] > best[0]:
+                    best = found
+        return best
+
+
+class _Table(Generic[T]):
+    """The routes, with their literal segments spelled in one way."""
+
+    def __init__(self, entries: Iterable[Entry[T]], spell: Callable[[str], str]) -> None:
+        self._any_host: _Node[T] = _Node()
+        self._by_host: dict[str, _Node[T]] = {}
+        self._depth = 1
+        for entry in entries:
+            self._add(entry, spell)
+        self._wildcards = sorted((h for h in self._by_host if h[0] == "*"), key=len, reverse=True)
+
+    def _add(self, entry: Entry[T], spell: Callable[[str], str]) -> None:
+        node = self._by_host.setdefault(entry.host, _Node()) if entry.host else self._any_host
+        segments = segments_of(entry.path)
+        self._depth = max(self._depth, len(segments) + 1)
+        for segment in segments:
+            if template_name(segment):
+                node.template = node.template or _Node()
+                node = node.template
+            else:
+                node = node.literals.setdefault(spell(segment), _Node())
+        for method in entry.methods or [_ANY_METHOD]:
+            if (other := node.by_method.setdefault(method, entry)) is not entry:
+                raise ValueError(
+                    f'the routes "{other.path}" and "{entry.path}" take the same requests; '
+                    "give them different paths, hosts or methods"
+                )
+
+    def find(self, host: str, path: str) -> Mapping[str, Entry[T]]:
+        segments = path.split("/", self._depth)
+        if self._by_host:
+            # A route that names no port holds on every port, or a made-up port would dodge it.
+            name = host_name(host)
+            wild = (w for w in self._wildcards if host.endswith(w[1:]) or name.endswith(w[1:]))
+            for pattern in (host, name, *wild):
+                if (root := self._by_host.get(pattern)) and (found := root.deepest(segments, 1)[1]):
+                    return found
+        return self._any_host.deepest(segments, 1)[1]
+
+
+class Router(Generic[T]):
+    def __init__(self, entries: Sequence[Entry[T]]) -> None:
+        """Raises ValueError where two routes tie."""
+        self._exact = _Table(entries, _encoded)
+        self._caseless = _Table(entries, lambda segment: _encoded(_folded(decoded(segment))))
+        literals = "".join(_TEMPLATE.sub("", entry.path) for entry in entries)
+        self._all_lower = decoded(literals) == _folded(decoded(literals))
+
+    def choose(self, host: str, method: str, path: str) -> Entry[T]:
+        plain = is_plain(path)
+        others = (path,) if plain else readings(path)
+        by_method = self._exact.find(host, path if plain else _as_sent(path))
+        if not by_method:
+            raise Refusal(404, "route_not_found", "No route takes this address.")
+        entry = _for_method(by_method, method)
+        if entry is None:
+            allowed = sorted({*by_method, "HEAD"} if "GET" in by_method else by_method)
+            raise method_not_allowed(allowed)
+        if not (plain and self._all_lower and path == path.lower()):
+            self._refuse_other_readings(entry, host, method, others)
+        return entry
+
+    def _refuse_other_readings(
+        self, chosen: Entry[T], host: str, method: str, paths: Iterable[str]
+    ) -> None:
+        for path in paths:
+            spelled = _as_sent(path)
+            caseless = _as_sent(_folded(_ESCAPED_TEXT.sub(lambda text: decoded(text[0]), spelled)))
+            for found in (self._exact.find(host, spelled), self._caseless.find(host, caseless)):
+                other = _for_method(found, method)
+                if found and other is not chosen and (other is None or other.rules != chosen.rules):
+                    raise Refusal(
+                        400,
+                        "path_ambiguous",
+                        "An app could read this path as one that has other access rules.",
+                    )
+
+
+def method_not_allowed(allowed: Sequence[str]) -> Refusal:
+    methods = ", ".join(allowed)
+    message = f"This address takes only {methods}."
+    return Refusal(405, "method_not_allowed", message, headers={"Allow": methods})
+
+
+def _for_method(by_method: Mapping[str, Entry[T]], method: str) -> Entry[T] | None:
+    entry = by_method.get(method)
+    if entry is None and method == "HEAD":
+        entry = by_method.get("GET")
+    return entry or by_method.get(_ANY_METHOD)
+
+
+def _encoded(segment: str) -> str:
+    """A route's literal as a browser sends it."""
+    return quote(decoded(segment), safe=_SENT_BARE, errors="surrogateescape")
+
+
+def _as_sent(path: str) -> str:
+    """A request's path in the spelling of `_encoded`. No escape is undone."""
+    escaped = quote(path, safe=_SENT_BARE + "/%", errors="surrogateescape")
+    return _ESCAPE.sub(lambda escape: escape[0].upper(), escaped)
+
+
+def _folded(text: str) -> str:
+    # Through upper case, because some readers take the dotless i and the long s for i and s.
+    return text.replace("İ", "i").upper().lower()

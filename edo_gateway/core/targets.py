@@ -1,0 +1,70 @@
+"""The request target, and the ways in which an app might read its path.
+
+The target is forwarded as it came, so the gateway has to agree with every plausible reader.
+"""
+
+import re
+from collections.abc import Callable
+from urllib.parse import unquote
+
+from edo_gateway.core.refusal import Refusal
+
+LONGEST_TARGET = 16384
+_MOST_READINGS = 64
+
+_NOT_IN_A_TARGET = re.compile(r"[\x00-\x20\x7f#]")
+_NOT_PLAIN = re.compile(r"[^a-zA-Z0-9/_.~,:=@+-]|//|/\.|\./|\.\Z")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+_DOT_SEGMENT = re.compile(r"/\.\.?(?:/|\Z)")
+_SLASHES = re.compile(r"//+")
+_PARAMETERS = re.compile(r";[^/]*")
+_PADDING = re.compile(r"(?<![ .])[ .]+(?=/|\Z)")
+_PADDED_DOT_SEGMENT = re.compile(r"/\.\.? +(?:/|\Z)")
+
+
+def path_of(target: str) -> str:
+    """The path of an origin-form target (RFC 9112, 3.2.1). Any other form is refused."""
+    if len(target) > LONGEST_TARGET:
+        raise Refusal(414, "target_too_long", f"The address is over {LONGEST_TARGET} characters.")
+    if not target.startswith("/") or _NOT_IN_A_TARGET.search(target):
+        raise Refusal(
+            400,
+            "target_invalid",
+            "The request target must begin with a slash and hold no space, control character or #.",
+        )
+    return target.partition("?")[0]
+
+
+def is_plain(path: str) -> bool:
+    """Whether all readers agree on the path, letter case aside."""
+    return _NOT_PLAIN.search(path) is None
+
+
+def decoded(path: str) -> str:
+    return unquote(path, errors="surrogateescape")
+
+
+_READERS: tuple[Callable[[str], str], ...] = (
+    decoded,
+    lambda path: path.replace("\\", "/"),
+    lambda path: _PARAMETERS.sub("", path),
+    lambda path: _SLASHES.sub("/", path),
+    lambda path: _PADDING.sub("", path),  # Windows drops a name's trailing dots and spaces
+)
+
+
+def readings(path: str) -> set[str]:
+    """Every path that some mix of the readers makes of this one, itself included."""
+    if _CONTROL.search(decoded(path)):
+        raise Refusal(400, "target_invalid", "The path holds an encoded control character.")
+    found, unread = {path}, [path]
+    while unread:
+        reading = unread.pop()
+        if _DOT_SEGMENT.search(reading) or _PADDED_DOT_SEGMENT.search(reading):
+            raise Refusal(400, "path_dot_segment", "The path holds a `.` or `..` segment.")
+        fresh = {read(reading) for read in _READERS} - found
+        found |= fresh
+        unread += fresh
+        if len(found) > _MOST_READINGS:
+            raise Refusal(400, "path_ambiguous", "The path can be read in too many ways.")
+    return found
