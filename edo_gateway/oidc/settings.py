@@ -171,6 +171,9 @@ class ProviderSettings(IssuerSettings):
     private_key_id: Text | None = None
     """The `kid` under which the provider knows that key. By default the JWK's own, else none."""
 
+    client_assertion_audience: Literal["endpoint", "issuer"] = "endpoint"
+    """The `aud` of a client assertion: the URL that it is sent to, or the issuer."""
+
     token_endpoint_auth_method: ClientAuthentication | None = None
     """How the gateway proves itself. By default `private_key_jwt` with a key, `none` with no
     secret, and else `client_secret_basic`, unless the provider takes only `client_secret_post`."""

@@ -1,0 +1,142 @@
+"""HTTP to one issuer.
+
+Every call has a time-out and a size limit, follows no redirect and keeps no cookie. Whatever keeps
+an answer from arriving is `provider_unavailable`.
+"""
+
+import os
+import ssl
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+import aiohttp
+import orjson
+
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import read_text
+from edo_gateway.core.hosts import origin_of
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.oidc.faults import closing, unavailable
+from edo_gateway.oidc.settings import IssuerSettings
+
+LARGEST_REPLY = 1024 * 1024
+_LONGEST_HEADER = 64 * 1024
+# A code or refresh token is never sent twice, so leave a connection before the server does.
+# Node and Apache close idle ones after five seconds.
+_KEEP_ALIVE = 4
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    content_type: str
+    body: bytes = field(repr=False)
+
+    def json(self) -> Any:
+        """The body's value, or None if it is not JSON."""
+        try:
+            return orjson.loads(self.body.removeprefix(b"\xef\xbb\xbf"))
+        except ValueError:
+            return None
+
+    def json_object(self) -> dict[str, Any]:
+        """The body's members: none, unless it is a JSON object."""
+        value = self.json()
+        return value if isinstance(value, dict) else {}
+
+
+class IssuerClient:
+    def __init__(self, settings: IssuerSettings) -> None:
+        self._server_address = settings.server_address
+        self._timeout = settings.timeout
+        self._tls = _trusting(settings.ca_file) if settings.ca_file else True
+        self._session: aiohttp.ClientSession | None = None
+        self._closed = False
+
+    async def call(
+        self,
+        what: str,
+        url: str,
+        *,
+        form: Mapping[str, str] | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> Reply:
+        """A GET, or a POST of the form. `what` names the endpoint in messages."""
+        url = self._server_address(url)
+        place = f"The provider's {what} at {origin_of(url)}"
+        try:
+            reply = await self._exchange(url, form, dict(headers or {}))
+        except (aiohttp.ClientError, OSError) as error:
+            raise unavailable(f"{place} {self._cause_of(error)}.") from None
+        if reply.status >= 500 or reply.status in {408, 429}:
+            raise unavailable(f"{place} answered with status {reply.status}.")
+        if len(reply.body) > LARGEST_REPLY:
+            raise Refusal(502, "provider_reply_too_large", f"{place} sent more than 1 MiB.")
+        if 300 <= reply.status < 400:
+            message = f"{place} answered with a redirect, which the gateway does not follow."
+            raise Refusal(502, "provider_redirected", message)
+        return reply
+
+    async def close(self) -> None:
+        self._closed = True
+        if self._session is not None:
+            await self._session.close()
+
+    async def _exchange(
+        self, url: str, form: Mapping[str, str] | None, headers: dict[str, str]
+    ) -> Reply:
+        method, content = "GET", None
+        if form is not None:
+            method, content = "POST", urlencode(form).encode()
+            headers["Content-Type"] = "application/x-www-form-urlencoded"
+        async with self._open().request(
+            method, url, data=content, headers=headers, allow_redirects=False
+        ) as response:
+            body = bytearray()
+            async for chunk in response.content.iter_any():
+                body += chunk
+                if len(body) > LARGEST_REPLY:
+                    break
+            return Reply(response.status, response.content_type, bytes(body))
+
+    def _open(self) -> aiohttp.ClientSession:
+        if self._closed:
+            raise closing()
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(ssl=self._tls, keepalive_timeout=_KEEP_ALIVE),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                timeout=aiohttp.ClientTimeout(total=self._timeout, ceil_threshold=float("inf")),
+                headers={"Accept": "application/json", "User-Agent": "edo-gateway"},
+                max_field_size=_LONGEST_HEADER,
+            )
+        return self._session
+
+    def _cause_of(self, error: Exception) -> str:
+        """Never the error's own text, which may quote the exchange."""
+        if isinstance(error, TimeoutError):
+            return f"did not answer within {self._timeout:g} s"
+        if isinstance(error, aiohttp.ClientConnectorCertificateError):
+            detail = getattr(error.certificate_error, "verify_message", "not valid")
+            return f"has a certificate that is not trusted ({detail}); a private CA needs ca_file"
+        if isinstance(error, aiohttp.ClientSSLError):
+            return "did not complete the TLS handshake"
+        if isinstance(error, aiohttp.ClientConnectorDNSError):
+            return "has a name that does not resolve"
+        if isinstance(error, aiohttp.ClientConnectorError) and error.errno:
+            return f"cannot be reached ({os.strerror(error.errno)})"
+        return "did not send a whole HTTP answer"
+
+
+def _trusting(ca_file: Path) -> ssl.SSLContext | bool:
+    # Bundles often carry comments in other scripts, which OpenSSL's binding refuses.
+    certificates = read_text(ca_file).encode("ascii", "ignore").decode()
+    try:
+        if certificates.strip():  # given nothing, the context would trust the system's
+            return ssl.create_default_context(cadata=certificates)
+    except ssl.SSLError:
+        pass
+    raise ConfigError(f"{ca_file}: ca_file holds no PEM certificate")

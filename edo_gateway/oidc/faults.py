@@ -1,0 +1,53 @@
+"""The refusals that this layer raises, and the one way that outside text gets into them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from edo_gateway.core.refusal import Refusal, bad_token
+
+PROVIDER_UNAVAILABLE = "provider_unavailable"
+_LONGEST_QUOTE = 200
+
+
+@dataclass(frozen=True)
+class TokenKind:
+    """What a JWT is for. It turns the fault `expired` into, say, `id_token_expired`."""
+
+    prefix: str
+    noun: str
+    refusal: Callable[[str, str], Refusal]
+
+    def fault(self, suffix: str, predicate: str) -> Refusal:
+        return self.refusal(f"{self.prefix}_{suffix}", f"The {self.noun} {predicate}.")
+
+
+ID_TOKEN = TokenKind("id_token", "ID token", partial(Refusal, 400))
+LOGOUT_TOKEN = TokenKind("logout_token", "logout token", partial(Refusal, 400))
+USERINFO = TokenKind("userinfo", "userinfo reply", partial(Refusal, 502))
+ACCESS_TOKEN = TokenKind("token", "token", bad_token)
+
+
+def unavailable(message: str) -> Refusal:
+    """An outage: it says nothing about the user, and trying again may help."""
+    return Refusal(503, PROVIDER_UNAVAILABLE, message, headers={"Retry-After": "5"})
+
+
+def closing() -> Refusal:
+    return unavailable("The gateway is closing its connections to the provider.")
+
+
+def quoted(outside: object, hiding: Iterable[str] = ()) -> str:
+    """Someone else's text: short, on one line, in quotes, and less any secret that it echoes."""
+    if not isinstance(outside, str):
+        return "nothing" if outside is None else "a value that is not text"
+    for secret in filter(None, hiding):
+        outside = outside.replace(secret, "[hidden]")
+    text = "".join(c if c.isprintable() else " " for c in outside[:_LONGEST_QUOTE])
+    return f'"{text}…"' if len(outside) > _LONGEST_QUOTE else f'"{text}"'
+
+
+def oauth_error(error: object, description: object, hiding: Iterable[str] = ()) -> str:
+    """An OAuth error (RFC 6749, 4.1.2.1 and 5.2) as part of a sentence."""
+    hiding = list(hiding)
+    return quoted(error, hiding) + (f" ({quoted(description, hiding)})" if description else "")

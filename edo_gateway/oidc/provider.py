@@ -1,0 +1,260 @@
+"""One OpenID provider, as the gateway's client of it sees it.
+
+A sign-in is `authorization_url`, `check_authorization_response`, `redeem`: each step takes only
+what the one before it has checked. Every fault is a `Refusal`, and only `provider_unavailable`
+means an outage.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from edo_gateway.core.clock import Clock
+from edo_gateway.core.findings import Finding
+from edo_gateway.core.identity import Claims
+from edo_gateway.core.keys import random_id
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.oidc import authorization, id_token, logout, tokens
+from edo_gateway.oidc.authorization import HYBRID, AuthorizationRequest, AuthorizationResponse
+from edo_gateway.oidc.client import Reply
+from edo_gateway.oidc.credentials import ClientCredentials
+from edo_gateway.oidc.diagnosis import disagreements
+from edo_gateway.oidc.faults import (
+    ID_TOKEN,
+    LOGOUT_TOKEN,
+    PROVIDER_UNAVAILABLE,
+    TokenKind,
+    quoted,
+)
+from edo_gateway.oidc.id_token import IdToken
+from edo_gateway.oidc.issuer import Issuer
+from edo_gateway.oidc.jwts import audiences_of, parse_jwt
+from edo_gateway.oidc.logout import LogoutToken
+from edo_gateway.oidc.metadata import Metadata
+from edo_gateway.oidc.settings import ProviderSettings
+from edo_gateway.oidc.userinfo import check_userinfo_response, user_claims
+
+_PUSH_ENDPOINT = "pushed_authorization_request_endpoint"
+
+
+@dataclass(frozen=True)
+class Grant:
+    """The checked outcome of a sign-in or a refresh."""
+
+    access_token: str = field(repr=False)
+    expires_at: int
+    scopes: tuple[str, ...]
+    refresh_token: str | None = field(repr=False)
+    id_token: IdToken
+    claims: dict[str, Any] = field(repr=False)
+    """For X-Edo-User, lacking only `at_tag` and `at_exp`. Empty after a refresh that brought no
+    news of the user: the earlier claims stand."""
+
+
+class Provider:
+    def __init__(self, settings: ProviderSettings, clock: Clock) -> None:
+        """Raises `ConfigError` for a key file or CA file that is no good. Calls nobody."""
+        self.settings = settings
+        self.name = settings.name
+        self.issuer = Issuer(settings, clock)
+        self._credentials = ClientCredentials(settings)
+        self._clock = clock
+
+    def start(self) -> None:
+        self.issuer.start()
+
+    async def close(self) -> None:
+        await self.issuer.close()
+
+    async def authorization_url(
+        self, request: AuthorizationRequest, extra: Mapping[str, str] | None = None
+    ) -> str:
+        """Where to send the browser. `extra` is for `prompt`, `login_hint` and the like."""
+        metadata = await self.issuer.metadata.get()
+        endpoint = metadata.endpoint("authorization_endpoint")
+        parameters = authorization.authorization_parameters(self.settings, request, extra)
+        if self._pushes(metadata):
+            request_uri = tokens.check_pushed_response(await self._post(_PUSH_ENDPOINT, parameters))
+            parameters = {"client_id": self.settings.client_id, "request_uri": request_uri}
+        return authorization.with_query(endpoint, parameters)
+
+    async def check_authorization_response(
+        self,
+        request: AuthorizationRequest,
+        parameters: Mapping[str, str],
+        *,
+        via_selector: bool = False,
+    ) -> AuthorizationResponse:
+        hybrid = via_selector or self.settings.response_type == HYBRID
+        authorization.check_state(request, parameters)
+        metadata = await self.issuer.metadata.get()
+        promised = not hybrid and metadata.says("authorization_response_iss_parameter_supported")
+        authorization.check_response_issuer(parameters, self.settings.issuers, promised=promised)
+        authorization.check_no_error(parameters)
+        code = authorization.code_in(parameters)
+        if not hybrid:
+            return AuthorizationResponse(request, code, None)
+        first = await self._check_id_token(parameters.get("id_token"))
+        id_token.check_nonce(first, request.nonce)
+        id_token.check_c_hash(first, code)
+        return AuthorizationResponse(request, code, first)
+
+    async def redeem(self, response: AuthorizationResponse) -> Grant:
+        await self.issuer.keys.get()  # before the code is spent
+        reply = await self._post("token_endpoint", _code_grant(response.code, response.request))
+        issued = tokens.check_token_response(reply, self.settings.scopes, self._clock())
+        token = await self._check_id_token(issued.id_token)
+        id_token.check_nonce(token, response.request.nonce)
+        id_token.check_at_hash(token, issued.access_token)
+        if response.id_token is not None:
+            id_token.check_same_user(token, response.id_token)
+        userinfo = await self._userinfo(issued.access_token, token)
+        return _grant(issued, None, token, user_claims(self.settings, token, userinfo))
+
+    async def refresh(
+        self, refresh_token: str, earlier_id_token: str, scopes: Sequence[str] | None = None
+    ) -> Grant:
+        """New tokens for the same user. What the reply lacks is carried over.
+
+        Once the provider has answered, the old refresh token may be spent. So an outage from then
+        on costs the new claims, never the new tokens.
+        """
+        token = earlier = IdToken.remembered(earlier_id_token)
+        await self.issuer.keys.get()
+        form = {"grant_type": "refresh_token", "refresh_token": refresh_token}
+        reply = await self._post("token_endpoint", form)
+        issued = tokens.check_token_response(reply, scopes or self.settings.scopes, self._clock())
+        try:
+            if issued.id_token is not None:
+                token = await self._check_id_token(issued.id_token)
+                id_token.check_refreshed(token, earlier)
+                id_token.check_at_hash(token, issued.access_token)
+            userinfo = await self._userinfo(issued.access_token, token)
+        except Refusal as refusal:
+            if refusal.reason != PROVIDER_UNAVAILABLE:
+                raise
+            return _grant(issued, refresh_token, token, {})
+        has_news = userinfo or token is not earlier
+        claims = user_claims(self.settings, token, userinfo) if has_news else {}
+        return _grant(issued, refresh_token, token, claims)
+
+    async def end_session_url(
+        self, id_token_hint: str | None, return_url: str | None, state: str | None = None
+    ) -> str | None:
+        """Where the browser signs out at the provider, or None where that is not done."""
+        if not self.settings.provider_logout:
+            return None
+        endpoint = self.settings.end_session_endpoint
+        endpoint = endpoint or (await self.issuer.metadata.get()).endpoints.get(
+            "end_session_endpoint"
+        )
+        parameters = logout.end_session_parameters(self.settings, id_token_hint, return_url, state)
+        return authorization.with_query(endpoint, parameters) if endpoint else None
+
+    async def check_logout_token(self, text: str) -> LogoutToken:
+        verified = await self.issuer.verify(parse_jwt(text, LOGOUT_TOKEN), LOGOUT_TOKEN)
+        return logout.check_logout_token(verified, self.settings.client_id, self._clock())
+
+    async def diagnose(self, redirect_uri: str | None = None) -> list[Finding]:
+        """With `redirect_uri`, also tries the client's credentials, on a code that is made up."""
+        subject = f"provider {self.name}"
+        findings = await self.issuer.diagnose(subject)
+        if findings[0].level == "error":
+            return findings
+        metadata = await self.issuer.metadata.get()
+        warnings = disagreements(self.settings, self._credentials.method(metadata), metadata)
+        findings += [Finding("warning", subject, warning) for warning in warnings]
+        try:
+            metadata.endpoint("authorization_endpoint")
+            metadata.endpoint("token_endpoint")
+            if self._pushes(metadata):
+                metadata.endpoint(_PUSH_ENDPOINT)
+            if redirect_uri:
+                made_up = _code_grant(random_id(), AuthorizationRequest(redirect_uri))
+                await self._post("token_endpoint", made_up)
+        except Refusal as refusal:
+            if refusal.reason != "code_refused":
+                level: Any = "warning" if refusal.reason == "token_request_refused" else "error"
+                findings.append(Finding(level, subject, refusal.message))
+        return findings
+
+    def _pushes(self, metadata: Metadata) -> bool:
+        required = metadata.says("require_pushed_authorization_requests")
+        return required or self.settings.pushed_authorization
+
+    async def _post(self, endpoint_name: str, form: dict[str, str]) -> Reply:
+        metadata = await self.issuer.metadata.get()
+        url = metadata.endpoint(endpoint_name)
+        request = self._credentials.authenticate(form, url, metadata, self._clock())
+        reply = await self.issuer.client.call(
+            endpoint_name.replace("_", " "), url, form=request.form, headers=request.headers
+        )
+        grant_type = form["grant_type"] if endpoint_name == "token_endpoint" else None
+        tokens.check_no_oauth_error(reply, grant_type, request.secrets)
+        return reply
+
+    async def _check_id_token(self, text: str | None) -> IdToken:
+        if not text:
+            raise _no_id_token()
+        verified = await self.issuer.verify(parse_jwt(text, ID_TOKEN), ID_TOKEN)
+        return id_token.check_id_token(verified, self.settings.client_id, self._clock())
+
+    async def _userinfo(self, access_token: str, token: IdToken) -> Claims:
+        url = (await self.issuer.metadata.get()).endpoints.get("userinfo_endpoint")
+        if url is None or not self.settings.userinfo:
+            return {}
+        headers = {
+            "Authorization": f"Bearer {access_token}",
+            "Accept": "application/json, application/jwt",
+        }
+        reply = await self.issuer.client.call("userinfo endpoint", url, headers=headers)
+        return await check_userinfo_response(reply, token, self.issuer, self.settings.client_id)
+
+
+def provider_behind_selector(
+    providers: Iterable[Provider], parameters: Mapping[str, str]
+) -> Provider:
+    """The provider that the answer's ID token names. That provider must still check the answer."""
+    authorization.check_no_error(parameters)
+    if not parameters.get("id_token"):
+        raise _no_id_token()
+    return _provider_named_in(parameters["id_token"], providers, ID_TOKEN)
+
+
+def provider_of_logout_token(providers: Iterable[Provider], text: str) -> Provider:
+    """The provider that a logout token names. That provider must still check the token."""
+    return _provider_named_in(text, providers, LOGOUT_TOKEN)
+
+
+def _provider_named_in(text: str, providers: Iterable[Provider], kind: TokenKind) -> Provider:
+    claims = parse_jwt(text, kind).claims
+    named = [provider for provider in providers if claims.get("iss") in provider.settings.issuers]
+    if not named:
+        found = quoted(claims.get("iss"))
+        raise kind.fault(
+            "issuer_unknown", f"names {found} as its issuer, which is no provider here"
+        )
+    # One issuer may be configured twice, for two clients.
+    return next((p for p in named if p.settings.client_id in audiences_of(claims)), named[0])
+
+
+def _code_grant(code: str, request: AuthorizationRequest) -> dict[str, str]:
+    return {
+        "grant_type": "authorization_code",
+        "code": code,
+        "redirect_uri": request.redirect_uri,
+        "code_verifier": request.code_verifier,
+    }
+
+
+def _grant(
+    issued: tokens.Tokens, old_refresh_token: str | None, token: IdToken, claims: dict[str, Any]
+) -> Grant:
+    refresh_token = issued.refresh_token or old_refresh_token
+    return Grant(
+        issued.access_token, issued.expires_at, issued.scopes, refresh_token, token, claims
+    )
+
+
+def _no_id_token() -> Refusal:
+    return ID_TOKEN.fault("missing", "is missing from the provider's answer")

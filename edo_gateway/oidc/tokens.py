@@ -1,0 +1,105 @@
+"""What the token endpoint and the pushed-request endpoint answer (RFC 6749, 5; RFC 9126, 2)."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeGuard
+
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.oidc.client import Reply
+from edo_gateway.oidc.faults import oauth_error, quoted, unavailable
+
+ASSUMED_LIFETIME = 3600
+REFRESH_TOKEN_REFUSED = "refresh_token_refused"
+_LONGEST_LIFETIME = 3650 * 86400
+_TOKEN = re.compile(r"[ -~]{1,65536}")  # RFC 6749, appendix A: safe in a header
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """A token reply of the right shape. Its ID token has not been checked yet."""
+
+    access_token: str = field(repr=False)
+    expires_at: int
+    scopes: tuple[str, ...]
+    refresh_token: str | None = field(repr=False)
+    id_token: str | None = field(repr=False)
+
+
+def is_token(value: object) -> TypeGuard[str]:
+    return isinstance(value, str) and _TOKEN.fullmatch(value) is not None
+
+
+def check_no_oauth_error(reply: Reply, grant_type: str | None, secrets: list[str]) -> None:
+    """Tells a dead grant from wrong client credentials and from an outage."""
+    members = reply.json_object()
+    error = members.get("error")
+    if reply.status in {200, 201} and not error:
+        return
+    said = f"status {reply.status}"
+    if error:
+        said = oauth_error(error, members.get("error_description"), secrets)
+    if error in ("temporarily_unavailable", "server_error"):
+        raise unavailable(f"The provider could not handle the request: {said}.")
+    if error == "invalid_grant" and grant_type == "refresh_token":
+        raise Refusal(401, REFRESH_TOKEN_REFUSED, f"The provider ended the sign-in: {said}.")
+    if error == "invalid_grant" and grant_type:
+        raise Refusal(400, "code_refused", f"The provider refused the authorization code: {said}.")
+    if error == "invalid_client" or reply.status == 401:
+        raise Refusal(
+            502,
+            "client_refused",
+            f"The provider does not accept the gateway's client id or credentials: {said}.",
+        )
+    reason = "token_request_refused" if grant_type else "pushed_request_refused"
+    raise Refusal(502, reason, f"The provider refused the gateway's request: {said}.")
+
+
+def check_token_response(reply: Reply, asked_scopes: Sequence[str], now: float) -> Tokens:
+    members = reply.json_object()
+    if not is_token(access_token := members.get("access_token")):
+        raise _invalid("has no access token")
+    token_type = members.get("token_type", "bearer")
+    if not isinstance(token_type, str) or token_type.lower() != "bearer":
+        raise _invalid(f"has {quoted(token_type)} as its token_type, not Bearer")
+    refresh_token, id_token = members.get("refresh_token") or None, members.get("id_token") or None
+    if not (refresh_token is None or is_token(refresh_token)):
+        raise _invalid("has a refresh token that is not printable text")
+    if not isinstance(id_token, str | None):
+        raise _invalid("has an ID token that is not text")
+    return Tokens(
+        access_token,
+        int(now + _lifetime(members.get("expires_in"))),
+        _scopes(members.get("scope"), asked_scopes),
+        refresh_token,
+        id_token,
+    )
+
+
+def check_pushed_response(reply: Reply) -> str:
+    if not is_token(request_uri := reply.json_object().get("request_uri")):
+        message = "The provider's answer to the pushed request has no request_uri."
+        raise Refusal(502, "pushed_request_refused", message)
+    return request_uri
+
+
+def _lifetime(expires_in: Any) -> float:
+    if isinstance(expires_in, str) and re.fullmatch(r"[0-9]{1,20}(\.[0-9]{1,9})?", expires_in):
+        expires_in = float(expires_in)
+    if expires_in is None:
+        return ASSUMED_LIFETIME
+    if type(expires_in) not in {int, float} or expires_in < 0:
+        raise _invalid("has an expires_in that is not a number of seconds")
+    return float(min(expires_in or ASSUMED_LIFETIME, _LONGEST_LIFETIME))  # some mean "never" by 0
+
+
+def _scopes(granted: Any, asked: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(granted, str):
+        granted = granted.split()
+    if not isinstance(granted, list):  # RFC 6749, 5.1: absent means as asked
+        granted = asked
+    return tuple(dict.fromkeys(scope for scope in granted if isinstance(scope, str)))
+
+
+def _invalid(predicate: str) -> Refusal:
+    return Refusal(502, "token_reply_invalid", f"The provider's token reply {predicate}.")

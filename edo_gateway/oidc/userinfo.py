@@ -1,0 +1,50 @@
+"""The userinfo reply (OIDC Core, 5.3), and the claims that a session ends up with.
+
+Who the user is, and how and when they proved it, comes from the ID token alone.
+"""
+
+from typing import Any
+
+from edo_gateway.core.claims import PROTOCOL_CLAIMS, without
+from edo_gateway.core.identity import Claims
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.oidc import jwts
+from edo_gateway.oidc.client import Reply
+from edo_gateway.oidc.faults import USERINFO
+from edo_gateway.oidc.id_token import IdToken
+from edo_gateway.oidc.issuer import Issuer
+from edo_gateway.oidc.settings import ProviderSettings
+
+_ID_TOKEN_ONLY = frozenset({"iss", "sub", "acr", "amr", "auth_time", "tid"})
+_NEVER_FILTERED = frozenset({"iss", "sub", "permissions", "org"})
+_NOT_FOR_APPS = PROTOCOL_CLAIMS | {"s_hash"}
+
+
+async def check_userinfo_response(
+    reply: Reply, id_token: IdToken, issuer: Issuer, client_id: str
+) -> Claims:
+    if reply.status != 200:
+        raise Refusal(
+            502,
+            "userinfo_refused",
+            f"The provider's userinfo endpoint answered with status {reply.status}. If its access "
+            "tokens are meant for another API, set userinfo = false.",
+        )
+    if reply.content_type == "application/jwt":
+        token = jwts.parse_jwt(reply.body.decode("latin-1").strip(), USERINFO)
+        claims = (await issuer.verify(token, USERINFO)).claims
+        jwts.check_audience(claims, [client_id], USERINFO)  # OIDC Core, 5.3.2
+    elif not (claims := reply.json_object()):
+        raise USERINFO.fault("malformed", "is not a JSON object with claims")
+    if claims.get("sub") != id_token.sub:
+        raise USERINFO.fault("subject_mismatch", "is about another user than the ID token")
+    return claims
+
+
+def user_claims(settings: ProviderSettings, id_token: IdToken, userinfo: Claims) -> dict[str, Any]:
+    """What the app may be told: merged, mapped, less the protocol's and the gateway's, filtered."""
+    merged = {**id_token.claims, **without(userinfo, _ID_TOKEN_ONLY)}
+    claims = without(settings.admit(merged), _NOT_FOR_APPS)
+    if settings.claims is None:
+        return claims
+    return {k: v for k, v in claims.items() if k in _NEVER_FILTERED or k in settings.claims}
