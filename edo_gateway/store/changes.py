@@ -1,0 +1,140 @@
+"""Once a change has been announced, no worker on any machine honours the old state.
+
+Announcements go to one stream, which every worker reads ten times a second. A read that reaches the
+end of the stream gives a lease, counted from when the read was sent, so neither a slow reply nor a
+frozen process can stretch it. An announcement waits out one lease: by then every worker has either
+read it or stopped trusting its cache.
+
+A worker's place is the last entry that it read, on the connection that it read it from. Each read
+must begin with that entry. Otherwise (the stream was trimmed, flushed or expired; the server was
+restarted or replaced; a read failed) the place is lost, and with it everything that was cached.
+"""
+
+import asyncio
+import contextlib
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from time import monotonic
+from typing import Any
+
+from edo_gateway.core.keys import random_id
+from edo_gateway.store.cache import Cache, Lease
+from edo_gateway.store.client import Client, Script
+from edo_gateway.store.connection import Connection
+from edo_gateway.store.errors import CommandError, StoreUnavailable
+
+LEASE = 0.5
+STREAM_LENGTH = 10_000
+_CLOCK_MARGIN = 0.01
+_POLL_PAUSE = 0.1
+_PAGE = 500
+_KEYS_PER_ENTRY = 50
+_STREAM_TTL = 30 * 24 * 3600
+
+# An entry is "v" 1, "by" its author, then "key" and a key any number of times. The first EXPIRE
+# makes the script a writer, which Redis lets finish when it is full: a logout must work then.
+_APPEND = f"""
+redis.call('EXPIRE', KEYS[1], {_STREAM_TTL})
+redis.call('XADD', KEYS[1], 'MAXLEN', '~', {STREAM_LENGTH}, '*', 'v', 1, 'by', unpack(ARGV))
+redis.call('EXPIRE', KEYS[1], {_STREAM_TTL})
+"""
+
+
+class Changes:
+    def __init__(self, client: Client, stream: str) -> None:
+        self.lease = Lease()
+        self.caches: weakref.WeakSet[Cache[Any]] = weakref.WeakSet()
+        self.first_read = asyncio.Event()
+        self._client = client
+        self._stream = stream
+        self._append = Script(client, _APPEND)
+        self._author = random_id().encode()
+        self._place: tuple[Connection, Any] | None = None
+        self._watchers: dict[str, set[asyncio.Event]] = {}
+
+    @property
+    def has_place(self) -> bool:
+        return self._place is not None
+
+    async def announce(self, keys: Sequence[str], wait: bool) -> None:
+        if not keys:
+            return
+        self._drop(keys)
+        for start in range(0, len(keys), _KEYS_PER_ENTRY):
+            end = start + _KEYS_PER_ENTRY
+            fields = [part for key in keys[start:end] for part in ("key", key)]
+            durable = wait and end >= len(keys)
+            await self._append([self._stream], [self._author, *fields], durable=durable)
+        deadline = monotonic() + LEASE + _CLOCK_MARGIN
+        while wait and (left := deadline - monotonic()) > 0:  # noqa: ASYNC110 - timers fire early
+            await asyncio.sleep(left)
+
+    @contextlib.contextmanager
+    def watch(self, key: str) -> Iterator[asyncio.Event]:
+        event = asyncio.Event()
+        self._watchers.setdefault(key, set()).add(event)
+        try:
+            yield event
+        finally:
+            self._watchers[key].remove(event)
+            if not self._watchers[key]:
+                del self._watchers[key]
+
+    async def follow(self, report: Callable[[str | None], None]) -> None:
+        """Runs until cancelled. `report` hears the cause of each failed read, or None."""
+        try:
+            while True:
+                try:
+                    await self._catch_up()
+                    report(None)
+                except (StoreUnavailable, CommandError) as error:
+                    if self._place is not None:
+                        self._start_over(None)
+                    report(str(error))
+                self.first_read.set()
+                await asyncio.sleep(_POLL_PAUSE)
+        finally:
+            self._start_over(None)
+
+    async def _catch_up(self) -> None:
+        while True:
+            sent = monotonic()
+            node = await self._client.topology.node_for(self._stream)
+            connection = await node.shared.connection()
+            if await self._read_to_end(connection):
+                self.lease.until = sent + LEASE
+                return
+
+    async def _read_to_end(self, connection: Connection) -> bool:
+        if self._place is not None and self._place[0] is connection:
+            last = self._place[1]
+            entries = await self._client.call("XRANGE", self._stream, last[0], "+", "COUNT", _PAGE)
+            if entries[:1] == [last]:
+                for _, fields in entries[1:]:
+                    if fields[3] != self._author:
+                        self._drop(key.decode() for key in fields[5::2])
+                self._place = (connection, entries[-1])
+                return len(entries) < _PAGE
+            self._start_over(None)
+        if newest := await self._client.call("XREVRANGE", self._stream, "+", "-", "COUNT", 1):
+            self._start_over((connection, newest[0]))
+        else:
+            await self._append([self._stream], [self._author])
+        return bool(newest)
+
+    def _drop(self, keys: Iterable[str]) -> None:
+        caches = list(self.caches)
+        for key in keys:
+            for cache in caches:
+                cache.drop(key)
+            for event in self._watchers.get(key, ()):
+                event.set()
+
+    def _start_over(self, place: tuple[Connection, Any] | None) -> None:
+        self._place = place
+        self.lease.until = 0.0
+        for cache in self.caches:
+            cache.clear()
+        for events in self._watchers.values():
+            for event in events:
+                event.set()

@@ -1,0 +1,118 @@
+"""Opening a connection: TCP, TLS or a Unix socket, then the credentials and the database."""
+
+import asyncio
+import contextlib
+import os
+import ssl
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import read_text
+from edo_gateway.store.connection import Connection, fields_of
+from edo_gateway.store.errors import CommandError, StoreUnavailable
+from edo_gateway.store.urls import Address, describe
+
+Mode = Literal["standalone", "sentinel", "cluster"]
+
+_CONNECT_TIMEOUT = 1.5
+_MAX_SOCKET_PATH = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
+_MENDS = {
+    "standalone": "is a plain server; remove store.cluster and store.sentinel_master",
+    "sentinel": "is a Sentinel; set store.sentinel_master",
+    "cluster": "is a Cluster node; set store.cluster = true",
+}
+
+
+@dataclass(frozen=True)
+class Dialer:
+    mode: Mode = "standalone"
+    tls: ssl.SSLContext | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    database: int = 0
+
+    async def connect(self, address: Address) -> Connection:
+        connection = Connection(describe(address))
+        try:
+            async with asyncio.timeout(_CONNECT_TIMEOUT):
+                await self._open(connection, address)
+                await self._greet(connection)
+        except BaseException as error:
+            connection.close()
+            if isinstance(error, OSError | CommandError):
+                raise StoreUnavailable(f"{connection.name}: {_explain(error)}") from None
+            raise
+        return connection
+
+    async def check_role(self, connection: Connection) -> None:
+        """Closes a connection to the wrong kind of server, such as a master that was demoted."""
+        hello = fields_of(await connection.call("HELLO", 2))
+        mode = hello[b"mode"].decode()
+        if mode != self.mode:
+            problem = _MENDS.get(mode, "is an unknown kind of server")
+        elif mode == "standalone" and hello[b"role"] != b"master":
+            problem = "is a replica, not the master"
+        else:
+            return
+        connection.close(problem)
+        raise StoreUnavailable(f"{connection.name} {problem}")
+
+    async def _open(self, connection: Connection, address: Address) -> None:
+        loop = asyncio.get_running_loop()
+        if isinstance(address, Path):
+            with _short_path(address) as path:
+                await loop.create_unix_connection(lambda: connection, str(path))
+        else:
+            await loop.create_connection(lambda: connection, *address, ssl=self.tls)
+
+    async def _greet(self, connection: Connection) -> None:
+        if self.username:
+            await connection.call("AUTH", self.username, self.password or "")
+        elif self.password:
+            await connection.call("AUTH", self.password)
+        await self.check_role(connection)
+        if self.database:
+            await connection.call("SELECT", self.database)
+
+
+def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:
+    try:
+        # A comment between certificates may be in any language, but cadata must be ASCII.
+        trusted = read_text(ca).encode("ascii", "ignore").decode() if ca else None
+        if trusted is not None and not trusted.strip():
+            raise ValueError
+        context = ssl.create_default_context(cadata=trusted)
+    except (ssl.SSLError, ValueError):
+        raise ConfigError(f"store.ca_file: {ca} holds no PEM certificate") from None
+    if certificate:
+        try:
+            context.load_cert_chain(certificate, key, password="")
+        except OSError as error:
+            raise ConfigError(
+                f"store.certificate_file: {certificate} and its key cannot be used "
+                f"({error.strerror}); give a PEM certificate and its unencrypted PEM key"
+            ) from None
+    return context
+
+
+def _explain(error: OSError | CommandError) -> str:
+    if isinstance(error, TimeoutError):
+        return "did not answer in time"
+    if isinstance(error, ConnectionRefusedError):
+        return "connection refused"
+    return str(error) or "closed the connection"
+
+
+@contextlib.contextmanager
+def _short_path(socket: Path) -> Iterator[Path]:
+    if len(os.fsencode(socket)) <= _MAX_SOCKET_PATH:
+        yield socket
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder, "s")
+        link.symlink_to(socket)
+        yield link

@@ -1,0 +1,172 @@
+"""The store as the rest of the gateway sees it."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import SecretStr
+
+from edo_gateway.core.findings import Finding
+from edo_gateway.core.keys import Keyring
+from edo_gateway.store.batched import Batched
+from edo_gateway.store.cache import MAX_AGE, Cache
+from edo_gateway.store.changes import Changes
+from edo_gateway.store.client import Client, Script
+from edo_gateway.store.cluster import Cluster
+from edo_gateway.store.diagnosis import diagnose
+from edo_gateway.store.dialer import Dialer, tls_context
+from edo_gateway.store.embedded import EmbeddedFiles
+from edo_gateway.store.errors import CommandError, StoreUnavailable
+from edo_gateway.store.link import Node
+from edo_gateway.store.records import Records
+from edo_gateway.store.reseal import ResealCounts, Resealing
+from edo_gateway.store.sentinel import SentinelGroup
+from edo_gateway.store.settings import StoreSettings
+from edo_gateway.store.topology import SingleServer, Topology
+from edo_gateway.store.urls import StoreUrl
+
+_REFRESH_PAUSE = 0.25
+_FIRST_READ_WAIT = 1.0
+
+
+class Store:
+    def __init__(self, client: Client, changes: Changes, prefix: str, keyring: Keyring) -> None:
+        self.prefix = prefix
+        self.records = Records(client, keyring)
+        self.call = client.call
+        self.scan = client.scan
+        self._client = client
+        self._changes = changes
+
+    def key(self, *parts: str) -> str:
+        return self.prefix + ":".join(parts)
+
+    def script(self, lua: str) -> Script:
+        return Script(self._client, lua)
+
+    def use_keyring(self, keyring: Keyring) -> None:
+        self.records.use_keyring(keyring)
+
+    async def reseal(self) -> ResealCounts:
+        return await Resealing(self._client, self.records).run(self.key("*"))
+
+    def cache(self, limit: int, max_age: float = MAX_AGE) -> Cache[Any]:
+        cache: Cache[Any] = Cache(self._changes.lease, limit, max_age)
+        self._changes.caches.add(cache)
+        return cache
+
+    async def announce(self, *keys: str, wait: bool = True) -> None:
+        """Call it after changing these records, even if they were already gone.
+
+        With `wait`, it returns only when no worker on any machine can honour their old state.
+        """
+        await self._changes.announce(keys, wait)
+
+    def watch(self, record_key: str) -> contextlib.AbstractContextManager[asyncio.Event]:
+        """An event that is set whenever the record may have changed.
+
+        To miss nothing: enter, then in a loop clear the event, check the record, and wait.
+        """
+        return self._changes.watch(record_key)
+
+    async def changed(self, record_key: str, timeout: float | None) -> bool:
+        """Waits until the record may have changed (True) or the time is up (False)."""
+        with self.watch(record_key) as event, contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await event.wait()
+        return event.is_set()
+
+    async def is_ready(self) -> bool:
+        """Whether every master answers, and changes are being followed."""
+        try:
+            masters = await self._client.topology.masters()
+            await asyncio.gather(*(_ping(node) for node in masters))
+        except (StoreUnavailable, CommandError):
+            return False
+        return self._changes.has_place
+
+    async def diagnose(self, needs_permanence: bool) -> list[Finding]:
+        return await diagnose(self._client, self.prefix, needs_permanence)
+
+
+@contextlib.asynccontextmanager
+async def open_store(
+    settings: StoreSettings, data_dir: Path, keyring: Keyring
+) -> AsyncIterator[Store]:
+    """It opens even while the server is down: calls are refused until that is back."""
+    client = _client_for(settings, data_dir)
+    changes = Changes(client, f"{settings.prefix}changes")
+    tasks = [
+        asyncio.create_task(_keep_current(client.topology)),
+        asyncio.create_task(changes.follow(_OutageLog().report)),
+    ]
+    try:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(changes.first_read.wait(), _FIRST_READ_WAIT)
+        yield Store(client, changes, settings.prefix, keyring)
+    finally:
+        for task in tasks:
+            task.cancel()
+        client.topology.close()
+        await asyncio.wait(tasks)
+
+
+def _client_for(settings: StoreSettings, data_dir: Path) -> Client:
+    if (url := settings.parsed_url()) is not None:
+        return Client(_topology_for(settings, url), settings.prefix, settings.min_replicas)
+    files = EmbeddedFiles(data_dir)
+    flush = Batched(lambda: asyncio.to_thread(files.flush_to_disk))
+    return Client(SingleServer(Dialer(), files.socket), settings.prefix, flush_to_disk=flush)
+
+
+def _topology_for(settings: StoreSettings, url: StoreUrl) -> Topology:
+    tls_files = (settings.ca_file, settings.certificate_file, settings.private_key_file)
+    dialer = Dialer(
+        mode="cluster" if settings.cluster else "standalone",
+        tls=tls_context(*tls_files) if url.tls else None,
+        username=settings.username or url.username,
+        password=_revealed(settings.password) or url.password,
+        database=url.database,
+    )
+    if settings.cluster:
+        return Cluster(dialer, url.addresses)
+    if settings.sentinel_master:
+        password = _revealed(settings.sentinel_password)
+        for_sentinels = Dialer("sentinel", dialer.tls, settings.sentinel_username, password)
+        return SentinelGroup(dialer, for_sentinels, url.addresses, settings.sentinel_master)
+    return SingleServer(dialer, url.addresses[0])
+
+
+def _revealed(secret: SecretStr | None) -> str | None:
+    return secret.get_secret_value() if secret else None
+
+
+async def _ping(node: Node) -> None:
+    await (await node.shared.connection()).call("PING")
+
+
+async def _keep_current(topology: Topology) -> None:
+    while True:
+        with contextlib.suppress(StoreUnavailable, CommandError):
+            await topology.refresh()
+        await asyncio.sleep(_REFRESH_PAUSE)
+
+
+class _OutageLog:
+    """One line when the store goes or the cause changes, and one when it is back."""
+
+    def __init__(self) -> None:
+        self._cause: str | None = None
+
+    def report(self, cause: str | None) -> None:
+        if cause == self._cause:
+            return
+        self._cause = cause
+        import structlog  # slow to import, and every command imports this package for its settings
+
+        if cause is None:
+            structlog.get_logger().info("store_recovered")
+        else:
+            structlog.get_logger().warning("store_unavailable", cause=cause)

@@ -1,0 +1,51 @@
+"""Which server holds a key: the question that a single server, Sentinel and Cluster each answer."""
+
+from typing import Protocol
+
+from edo_gateway.store.dialer import Dialer
+from edo_gateway.store.link import Node
+from edo_gateway.store.urls import Address
+
+Key = str | bytes
+
+
+class Topology(Protocol):
+    async def node_for(self, key: Key) -> Node: ...
+
+    async def masters(self) -> list[Node]: ...
+
+    def redirected(self, error: str, origin: Node) -> Node | None:
+        """Where an error reply says to send the command instead."""
+
+    async def confirm(self, node: Node) -> None:
+        """Raises if what `node` has just acknowledged may be lost to a failover under way."""
+
+    async def refresh(self) -> None:
+        """Looks for a change of master. It is called several times a second."""
+
+    def close(self) -> None: ...
+
+
+class SingleServer:
+    def __init__(self, dialer: Dialer, address: Address) -> None:
+        self._dialer = dialer
+        self._node = Node(dialer, address)
+
+    async def node_for(self, key: Key) -> Node:
+        return self._node
+
+    async def masters(self) -> list[Node]:
+        return [self._node]
+
+    def redirected(self, error: str, origin: Node) -> None:
+        return None
+
+    async def confirm(self, node: Node) -> None:
+        return None
+
+    async def refresh(self) -> None:
+        # A managed service fails over by demoting this server and moving its name to another.
+        await self._dialer.check_role(await self._node.shared.connection())
+
+    def close(self) -> None:
+        self._node.close()
