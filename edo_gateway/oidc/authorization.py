@@ -87,7 +87,7 @@ def with_query(url: str, parameters: Mapping[str, str]) -> str:
 
 
 def check_state(request: AuthorizationRequest, parameters: Mapping[str, str]) -> None:
-    names = list(parameters)  # a multi-valued mapping lists a name each time that it occurs
+    names = [name for name, _ in parameters.items()]  # a MultiDict repeats a name only here
     for name in _RESPONSE_PARAMETERS:
         if names.count(name) > 1:  # RFC 6749, 3.1
             message = f"The provider's answer has more than one {name}."
