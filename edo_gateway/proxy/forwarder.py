@@ -1,0 +1,163 @@
+"""Forwarding the requests of one route: choose an upstream, send, and relay the reply.
+
+A request is sent again only if no byte of a reply came, and either its method is safe or it is
+certain that the app never saw it.
+"""
+
+from collections.abc import Sequence
+
+import structlog
+from aiohttp import HttpVersion11, web
+
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.proxy.client import end_of_head, sent
+from edo_gateway.proxy.connection import Connection
+from edo_gateway.proxy.failures import Failure, Fault
+from edo_gateway.proxy.headers import HeaderKinds
+from edo_gateway.proxy.pool import Pool
+from edo_gateway.proxy.requests import SAFE_METHODS, Outgoing, RequestWriter
+from edo_gateway.proxy.settings import RouteOptions
+from edo_gateway.proxy.streams import Stream, UntilEnded
+from edo_gateway.proxy.uploads import Upload
+from edo_gateway.web.call import Call
+
+MOST_REPEATS = 2  # a request that crashes the app must not go round all of its instances
+
+
+class Forwarder:
+    def __init__(self, route: RouteOptions, pools: Sequence[Pool], kinds: HeaderKinds) -> None:
+        self.route = route
+        self.pools = list(pools)
+        self.draining = False
+        self._writer = RequestWriter(route, kinds)
+        self._room = route.max_in_flight
+        self._idle_timeout = route.idle_timeout
+
+    async def forward(
+        self, call: Call, identity_lines: bytes, until_ended: UntilEnded | None
+    ) -> web.StreamResponse:
+        outgoing = self._writer.write(call, identity_lines)
+        if not self._room:
+            message = f"This route already has {self.route.max_in_flight} requests under way."
+            raise Refusal(503, "upstream_busy", message, headers={"Retry-After": "1"})
+        upload = Upload(call, outgoing) if outgoing.length or outgoing.chunked else None
+        repeats = MOST_REPEATS if call.method in SAFE_METHODS and not call.replay else 0
+        untried = self.pools if len(self.pools) == 1 else self._in_order()
+        reuse = True
+        self._room -= 1
+        try:
+            while True:
+                pool = untried[0]
+                connection = pooled = pool.take(repeats > 0) if reuse else None
+                try:
+                    connection = pooled or await pool.connect(self.route.connect_timeout)
+                    return await self._exchange(
+                        call, outgoing, upload, pool, connection, until_ended
+                    )
+                except Failure as failure:
+                    unanswered = failure.undelivered or bool(
+                        failure.fault is Fault.CLOSED and connection and not connection.answered
+                    )
+                    if unanswered and not pooled:
+                        pool.set_down()
+                        untried = untried[1:]
+                    # That one pooled connection was stale says nothing against its upstream.
+                    reuse = not pooled
+                    again = bool(
+                        unanswered
+                        and untried
+                        and (failure.undelivered or repeats)
+                        and (upload is None or upload.can_restart)
+                    )
+                    if not (pooled and again):
+                        _log(call, pool, failure)
+                    if not again:
+                        raise failure.refusal() from None
+                    repeats -= not failure.undelivered
+        finally:
+            self._room += 1
+
+    def _in_order(self) -> list[Pool]:
+        """The least busy upstream first, equals in turn, and those that are down last."""
+        pools = self.pools
+        if not pools:
+            message = "This route has no upstream: it only answers forward-auth."
+            raise Refusal(502, "upstream_missing", message)
+        for pool in pools:
+            if pool.down:
+                pool.probe(self.route.connect_timeout)
+        order = sorted(pools, key=lambda pool: (pool.down, pool.load))
+        pools.remove(order[0])
+        pools.append(order[0])
+        return order
+
+    async def _exchange(
+        self,
+        call: Call,
+        outgoing: Outgoing,
+        upload: Upload | None,
+        pool: Pool,
+        connection: Connection,
+        until_ended: UntilEnded | None,
+    ) -> web.StreamResponse:
+        """One try on one connection. It raises `Failure` only while the client has had no head."""
+        request, reply, complete = call.request, connection.reply, False
+        try:
+            connection.begin(self._idle_timeout, call.method == "HEAD", outgoing.websocket)
+            if upload:
+                upload.start(connection, outgoing.head(pool.address))
+            else:
+                connection.write(outgoing.head(pool.address))
+            while not reply.status:
+                if connection.failure:
+                    raise _blamed(connection.failure, upload)
+                await connection.arrival()
+                if reply.interim or not reply.status:
+                    _pass_interim(request, connection)
+            client = request.transport
+            if client is None or client.is_closing():
+                return sent(reply.status, False)
+            keep_alive = request.keep_alive and not self.draining
+            if upload and not upload.finished and (reply.done or reply.status >= 300):
+                keep_alive = False  # tells the client to stop sending (RFC 9112, 9.5)
+            if reply.done and reply.sized:
+                client.write(reply.head + end_of_head(request, keep_alive) + connection.take())
+                complete = True
+                return sent(reply.status, keep_alive)
+            if reply.is_live:
+                connection.patience = self.route.stream_idle_timeout
+            stream = Stream(call, client, connection)
+            response = await stream.relay(keep_alive, until_ended)
+            complete = stream.complete
+            return response
+        finally:
+            clean = complete and not outgoing.one_off and (upload is None or upload.finished)
+            pool.release(connection, clean and reply.reusable)
+            if upload:
+                await upload.stop()
+
+
+def _pass_interim(request: web.BaseRequest, connection: Connection) -> None:
+    """HTTP/1.0 has no 1xx (RFC 9110, 15.2), and a client that is behind can do without them."""
+    interim, client = connection.reply.interim, request.transport
+    if client and request.version == HttpVersion11 and not request.protocol.writing_paused:
+        client.write(b"".join(interim))
+    interim.clear()
+    if not connection.reply.status:
+        connection.take()  # there is no body yet, but this lets reading go on
+
+
+def _blamed(failure: Failure, upload: Upload | None) -> Failure:
+    if failure.fault is Fault.TIMEOUT and upload and upload.awaits_client:
+        return Failure(Fault.CLIENT_STALLED, str(failure))
+    return failure
+
+
+def _log(call: Call, pool: Pool, failure: Failure) -> None:
+    structlog.get_logger().warning(
+        "forwarding_failed",
+        request_id=call.id,
+        upstream=pool.address.url,
+        reason=failure.reason,
+        cause=str(failure),
+    )

@@ -1,0 +1,73 @@
+"""What becomes of a request header, by its name.
+
+CGI, WSGI and PHP fold punctuation and case, so `x_edo.user` reaches an app as `X-Edo-User` does.
+Every rule here therefore covers all spellings of its name.
+"""
+
+import re
+from collections.abc import Iterable
+from enum import Enum, auto
+
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
+    b"transfer-encoding upgrade".split()
+)
+"""RFC 9110, 7.6.1. Trailers are not passed on, so neither is the header that announces them."""
+
+_IDENTITY = ("X-Edo-User", "X-Edo-Assertion", "X-Edo-Access-Token")
+_REPLACED = (b"x-request-id", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto")
+# Frameworks take the first two for the request's path, and CGI makes HTTP_PROXY of the third.
+_MISLEADING = (b"x-original-url", b"x-rewrite-url", b"proxy")
+_FORWARDING = re.compile(rb"forwarded|x-real-ip|x-forwarded(?:-.*)?")
+_PUNCTUATION = re.compile(rb"[^a-z0-9]")
+
+_MOST_NAMES = 2048
+_LONGEST_NAME = 64
+
+
+class Kind(Enum):
+    """A header that needs a closer look. All others pass as they came."""
+
+    DROPPED = auto()
+    NOTED = auto()  # says something of this hop; the gateway writes its own
+    COOKIE = auto()
+    CREDENTIAL = auto()
+    FORWARDING = auto()  # passes only from a trusted proxy
+
+
+_NOTED = (b"host", b"connection", b"content-length", b"transfer-encoding", b"upgrade", b"expect")
+_KINDS = {
+    **dict.fromkeys([*HOP_BY_HOP, *_REPLACED, *_MISLEADING], Kind.DROPPED),
+    **dict.fromkeys(_NOTED, Kind.NOTED),
+    b"cookie": Kind.COOKIE,
+    b"authorization": Kind.CREDENTIAL,
+    b"x-api-key": Kind.CREDENTIAL,
+}
+
+
+class HeaderKinds(dict[bytes, Kind | None]):
+    """Looks up a name as it was spelled, and remembers a bounded number of the answers."""
+
+    def __init__(self, identity_headers: Iterable[str]) -> None:
+        names = (_folded(name.encode()) for name in (*_IDENTITY, *identity_headers))
+        self._kinds = _KINDS | dict.fromkeys(names, Kind.DROPPED)
+
+    def __missing__(self, name: bytes) -> Kind | None:
+        folded = _folded(name)
+        kind = self._kinds.get(folded, Kind.FORWARDING if _FORWARDING.fullmatch(folded) else None)
+        if kind in {Kind.NOTED, Kind.FORWARDING} and folded != name.lower():
+            kind = Kind.DROPPED
+        if len(name) <= _LONGEST_NAME:
+            if len(self) >= _MOST_NAMES:
+                self.clear()
+            self[name] = kind
+        return kind
+
+
+def tokens(value: bytes) -> set[bytes]:
+    """The members of a comma-separated header, in lower case."""
+    return {token.strip(b" \t") for token in value.lower().split(b",")}
+
+
+def _folded(name: bytes) -> bytes:
+    return _PUNCTUATION.sub(b"-", name.lower())

@@ -1,0 +1,183 @@
+"""Reading an upstream's replies: bytes in, a cleaned head and an unframed body out. No I/O.
+
+- The outcome does not depend on how the bytes were split.
+- llhttp, in its strict mode, has accepted every byte of a head before a pattern here looks at it.
+- A connection is `reusable` only if its reply ended beyond doubt and nothing followed.
+"""
+
+import re
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+
+from edo_gateway.core.cookies import SESSION_COOKIE
+from edo_gateway.proxy.failures import Failure, Fault
+from edo_gateway.proxy.headers import HOP_BY_HOP, tokens
+
+LONGEST_HEAD = 128 * 1024
+MOST_INTERIM_REPLIES = 100
+
+_END_OF_HEAD = b"\r\n\r\n"
+_VERSIONS = (b"HTTP/1.1 ", b"HTTP/1.0 ")
+# A browser sends the nameless cookie `=name=value` back as `name=value`.
+_OWN_COOKIE = rb"set-cookie(?=:[ \t=]*(?-i:%b)[-= \t])" % SESSION_COOKIE.encode()
+_WITHHELD = re.compile(rb"\r\n(?i:(%b)):([^\r]*)" % b"|".join([*sorted(HOP_BY_HOP), _OWN_COOKIE]))
+_LENGTH = re.compile(rb"\r\n(?i:content-length):[ \t]*([0-9]+)[^\r]*")
+_EVENT_STREAM = re.compile(rb"\r\n(?i:content-type:[ \t]*text/event-stream)")
+
+
+class ReplyParser:
+    """Reads the replies of one connection: call `expect` for each request, then `feed`."""
+
+    __slots__ = (
+        "_bodiless",
+        "_chunked",
+        "_interim_count",
+        "_llhttp",
+        "_partial",
+        "_websocket",
+        "body",
+        "done",
+        "head",
+        "interim",
+        "on_body",
+        "reusable",
+        "sized",
+        "status",
+    )
+
+    def __init__(self) -> None:
+        self.interim: list[bytes] = []  # whole 1xx replies; the reader empties this and `body`
+        self.body: list[bytes] = []
+        self.on_body = self.body.append
+        self._partial = bytearray()
+        self._llhttp = HttpResponseParser(self)
+        self.head = b""  # the status line and end-to-end headers, less the last line break
+        self.sized = False  # the head says where the reply ends
+        self._chunked = False
+        self.expect(bodiless=False, websocket=False)
+
+    def expect(self, bodiless: bool, websocket: bool) -> None:
+        self._bodiless = bodiless
+        self._websocket = websocket
+        self.status = self._interim_count = 0  # the status stays 0 until the final head is whole
+        self.done = self.reusable = False
+
+    @property
+    def is_live(self) -> bool:
+        """Whether this is a WebSocket or an event stream, where long silences are usual."""
+        return self.status == 101 or _EVENT_STREAM.search(self.head) is not None
+
+    def feed(self, data: bytes) -> None:
+        while not self.status and data:
+            data = self._feed_head(data)
+        if not data:
+            return
+        if self.done:
+            self.reusable = False
+        elif self.status == 101:
+            self.body.append(data)
+        else:
+            self._parse(data)
+
+    def feed_eof(self) -> None:
+        """The upstream closed in good order, which ends a body that has no other framing."""
+        self.reusable = False
+        if self.status and not self.sized and not self._chunked:
+            self.done = True
+
+    def on_message_begin(self) -> None:
+        if self.done:
+            raise HttpParserError  # stops llhttp: this is a second reply to one request
+
+    def on_message_complete(self) -> None:
+        self.done = True
+        self.reusable = self._llhttp.should_keep_alive()
+
+    def _parse(self, data: bytes) -> None:
+        try:
+            self._llhttp.feed_data(data)
+        except HttpParserUpgrade:
+            pass
+        except HttpParserError as error:
+            self.reusable = False
+            if not self.done:
+                raise Failure(Fault.INVALID, str(error)) from None
+
+    def _feed_head(self, data: bytes) -> bytes:
+        """Returns what follows the head, if this completes one."""
+        partial = self._partial
+        if seen := len(partial):
+            partial += data
+            end = partial.find(_END_OF_HEAD, max(seen - 3, 0), LONGEST_HEAD)
+        else:
+            end = data.find(_END_OF_HEAD, 0, LONGEST_HEAD)
+        if end < 0:
+            if seen + len(data) >= LONGEST_HEAD:
+                raise Failure(Fault.INVALID, f"the head is over {LONGEST_HEAD} bytes")
+            self._parse(data)
+            if not seen:
+                partial += data
+            return b""
+        used = end + 4 - seen
+        self._parse(data[:used])
+        self._read_head(bytes(partial[:end]) if seen else data[:end])
+        if seen:
+            partial.clear()
+        return data[used:]
+
+    def _read_head(self, head: bytes) -> None:
+        status = self._llhttp.get_status_code()
+        if status < 100 or not head.startswith(_VERSIONS):
+            raise Failure(Fault.INVALID, "the status line is not one of HTTP/1.0 or HTTP/1.1")
+        head, self._chunked, upgrade = _end_to_end(head)
+        if status < 200:
+            self._read_informational(status, _LENGTH.sub(b"", head), upgrade)
+            return
+        length = _LENGTH.search(head)
+        if status == 204 and (self._chunked or (length and length[1].strip(b"0"))):
+            head, self.reusable = _LENGTH.sub(b"", head), False
+        # After HEAD, llhttp still waits for the body that the head announced. Some apps do send
+        # it, so such a connection stays not reusable.
+        if self._bodiless or status in {204, 304}:
+            self.done = True
+        self.status, self.head, self.sized = status, head, self.done or length is not None
+
+    def _read_informational(self, status: int, head: bytes, upgrade: bytes) -> None:
+        self.done = self.reusable = False
+        if status == 101:
+            if not self._websocket or upgrade != b"websocket":
+                raise Failure(Fault.INVALID, "it switched to a protocol that was not asked for")
+            self.status, self.sized, self._chunked = status, False, False
+            self.head = head + b"\r\nUpgrade: websocket\r\nConnection: Upgrade"
+            return
+        self._interim_count += 1
+        if self._interim_count > MOST_INTERIM_REPLIES:
+            raise Failure(Fault.INVALID, f"over {MOST_INTERIM_REPLIES} interim replies")
+        if status != 100:  # the gateway answers `Expect` itself
+            self.interim.append(head + _END_OF_HEAD)
+        self._llhttp = HttpResponseParser(self)
+
+
+def _end_to_end(head: bytes) -> tuple[bytes, bool, bytes]:
+    """The head as HTTP/1.1 less what is withheld; whether it is chunked; its Upgrade header."""
+    old = head[7] == 48  # HTTP/1.0
+    parts = _WITHHELD.split(b"HTTP/1.1" + head[8:] if old else head)
+    head, chunked, upgrade = b"".join(parts[::3]), False, b""
+    for index in range(1, len(parts), 3):
+        name, value = parts[index].lower(), parts[index + 1].strip(b" \t").lower()
+        if name == b"connection":
+            if value != b"keep-alive":
+                head = _without(head, tokens(value) - {b"content-length"})
+        elif name == b"transfer-encoding":
+            if chunked or old or value != b"chunked":  # RFC 9112, 6.1
+                raise Failure(Fault.INVALID, "its Transfer-Encoding is not one plain `chunked`")
+            chunked = True
+        elif name == b"upgrade":
+            upgrade += value
+    return head, chunked, upgrade
+
+
+def _without(head: bytes, names: set[bytes]) -> bytes:
+    status_line, *lines = head.split(b"\r\n")
+    kept = [line for line in lines if line.partition(b":")[0].lower() not in names]
+    return b"\r\n".join([status_line, *kept])

@@ -1,0 +1,234 @@
+"""Writing the request that goes upstream. No I/O.
+
+- The gateway writes Host and the framing itself, so no header of the client's can remove them.
+- Hop-by-hop headers go first and identity is added last.
+- No header is invented beyond identity, X-Forwarded-* and the request id.
+"""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import quote
+
+from aiohttp import HttpVersion11, hdrs
+
+from edo_gateway.core.cookies import without_own_cookies
+from edo_gateway.core.hosts import normal_host
+from edo_gateway.core.keys import ISSUED_TOKEN_PREFIX
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.proxy.address import Address
+from edo_gateway.proxy.headers import HeaderKinds, Kind, tokens
+from edo_gateway.proxy.settings import RouteOptions
+from edo_gateway.web.call import Call, Replay
+
+Header = tuple[bytes, bytes]
+
+SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
+
+# TRACE would echo the identity headers to the caller.
+_NEVER_FORWARDED = frozenset({"CONNECT", "TRACE"})
+_ABOUT_THE_CARRIER = (b"if-", b"range", b"content-")
+_ISSUED = ISSUED_TOKEN_PREFIX.encode()
+_CONTROL = re.compile(r"[\x00\r\n]")
+_NOTED, _COOKIE, _CREDENTIAL, _FORWARDING = (
+    Kind.NOTED,
+    Kind.COOKIE,
+    Kind.CREDENTIAL,
+    Kind.FORWARDING,
+)
+_line = b": ".join
+
+
+class Outgoing:
+    """A request that is ready for any of the route's upstreams."""
+
+    __slots__ = (
+        "chunked",
+        "expects_continue",
+        "host",
+        "length",
+        "lines",
+        "method",
+        "one_off",
+        "target",
+        "websocket",
+    )
+
+    def __init__(self, method: str, target: str) -> None:
+        self.method = method.encode()
+        self.target = target.encode("utf-8", "surrogateescape")
+        self.host = b""  # empty: the upstream's own name
+        self.lines = b""
+        self.length: int | None = None
+        self.chunked = self.expects_continue = self.websocket = False
+        self.one_off = False  # its connection must carry nothing after it
+
+    def head(self, address: Address) -> bytes:
+        return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (
+            self.method,
+            address.base_path,
+            self.target,
+            self.host or address.authority,
+            self.lines,
+        )
+
+
+class RequestWriter:
+    def __init__(self, route: RouteOptions, kinds: HeaderKinds) -> None:
+        self._kinds = kinds
+        self._keep_host = route.keep_host
+        self._pass_credential = route.pass_credential
+        depth = route.path.rstrip("/").count("/") if route.strip_prefix else 0
+        self._prefix = re.compile(rf"(?:/+[^/?]+){{0,{depth}}}") if depth else None
+
+    def write(self, call: Call, identity_lines: bytes) -> Outgoing:
+        if call.method in _NEVER_FORWARDED:
+            raise Refusal(
+                405,
+                "method_not_forwarded",
+                f"The gateway does not forward {call.method}.",
+                headers={"Allow": "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"},
+            )
+        peer = call.peer
+        trusted = call.site.trusted_proxies.trusts(peer)
+        kept, noted = self._sort_headers(call, trusted)
+        target = call.target
+        if self._prefix:
+            target, kept = _strip_prefix(self._prefix, target, kept)
+        outgoing = Outgoing(call.method, target)
+        host = noted.pop(b"host", None)
+        if self._keep_host:
+            outgoing.host = host or call.host.encode()
+        if noted or call.replay:
+            kept = _frame(call, outgoing, kept, noted)
+        forwarded = _from_proxy(call) if trusted else (peer, call.site.scheme, call.host)
+        own = (
+            f"X-Forwarded-For: {forwarded[0] or 'unknown'}\r\n"
+            f"X-Forwarded-Proto: {forwarded[1]}\r\n"
+            f"X-Forwarded-Host: {forwarded[2]}\r\n"
+            f"X-Request-ID: {call.id}\r\n"
+        )
+        outgoing.lines = b"\r\n".join([*map(_line, kept), own.encode() + identity_lines])
+        return outgoing
+
+    def _sort_headers(self, call: Call, trusted: bool) -> tuple[list[Header], dict[bytes, bytes]]:
+        """The headers that go on, and by lower-case name those that speak of this hop."""
+        headers: Iterable[Header] = call.request.raw_headers
+        if call.replay:
+            headers = _replayed(headers, call.replay)
+        kinds = self._kinds
+        kept = []
+        noted: dict[bytes, bytes] = {}
+        for header in headers:
+            kind = kinds[header[0]]
+            if kind is None:
+                kept.append(header)
+            elif kind is _NOTED:
+                name, value = header[0].lower(), header[1]
+                if value != b"keep-alive" or name != b"connection":
+                    noted[name] = noted[name] + b"," + value if name in noted else value
+            elif kind is _COOKIE:
+                if cookies := without_own_cookies(header[1]):
+                    kept.append((header[0], cookies))
+            elif (
+                self._passes(call, *header)
+                if kind is _CREDENTIAL
+                else (trusted and kind is _FORWARDING)
+            ):
+                kept.append(header)
+        return kept, noted
+
+    def _passes(self, call: Call, name: bytes, value: bytes) -> bool:
+        """Whether an Authorization or X-API-Key header reaches the app."""
+        credential = call.identity.credential if call.identity else "session"
+        by_key_header = credential == "api_key" and "X-API-Key" in call.headers
+        if name.lower() == b"authorization":
+            if value[:6].lower() != b"bearer":
+                return True
+            token, authenticated = value[6:].lstrip(), credential != "session" and not by_key_header
+        else:
+            token, authenticated = value, by_key_header
+        return self._pass_credential if authenticated else not token.startswith(_ISSUED)
+
+
+def _frame(
+    call: Call, outgoing: Outgoing, kept: list[Header], noted: dict[bytes, bytes]
+) -> list[Header]:
+    """Settles the body's framing and the connection's fate, and returns the headers with them."""
+    options = tokens(noted[b"connection"]) if b"connection" in noted else None
+    if options:
+        kept = [header for header in kept if header[0].lower() not in options]
+    modern = call.request.version == HttpVersion11
+    coding = noted.get(b"transfer-encoding")
+    if coding is not None and (coding.lower() != b"chunked" or not modern):  # RFC 9112, 6.1
+        call.request.protocol.close()  # where this request ends is in doubt
+        message = "The only Transfer-Encoding taken is `chunked`, with HTTP/1.1."
+        raise Refusal(400, "framing_invalid", message)
+    if coding and not call.replay:
+        outgoing.chunked = True
+        kept.append((b"Transfer-Encoding", b"chunked"))
+    elif call.replay or b"content-length" in noted:
+        length = len(call.replay.body) if call.replay else call.request.content_length
+        outgoing.length = length
+        kept.append((b"Content-Length", b"%d" % (length or 0)))
+    if outgoing.chunked or outgoing.length:
+        outgoing.expects_continue = modern and noted.get(b"expect", b"").lower() == b"100-continue"
+        if call.method in SAFE_METHODS:
+            # An app that expects no body here would read it as the next request.
+            outgoing.one_off = True
+            kept.append((b"Connection", b"close"))
+    elif (
+        options
+        and b"upgrade" in options
+        and noted.get(b"upgrade", b"").lower() == b"websocket"
+        and call.method == "GET"
+        and modern
+    ):
+        outgoing.websocket = outgoing.one_off = True
+        kept += [(b"Upgrade", b"websocket"), (b"Connection", b"Upgrade")]
+    return kept
+
+
+def _from_proxy(call: Call) -> tuple[str, str, str]:
+    """X-Forwarded-For, -Proto and -Host, as far as a trusted peer vouches for them."""
+    client, peer = call.client_address, call.peer
+    scheme = _rightmost(call, hdrs.X_FORWARDED_PROTO).lower()
+    if scheme not in {"http", "https"}:
+        scheme = call.site.scheme
+    host = _rightmost(call, hdrs.X_FORWARDED_HOST)
+    return (
+        client if client == peer else f"{client}, {peer}",
+        scheme,
+        (host and normal_host(host, scheme)) or call.host,
+    )
+
+
+def _rightmost(call: Call, name: str) -> str:
+    return call.headers.getall(name, ("",))[-1].rpartition(",")[2].strip(" \t")
+
+
+def _strip_prefix(
+    pattern: re.Pattern[str], target: str, kept: list[Header]
+) -> tuple[str, list[Header]]:
+    match = pattern.match(target)
+    prefix = match[0] if match else ""
+    rest = target[len(prefix) :]
+    # Apps begin redirects with the prefix, so it must not read as `//host` or `/\host`.
+    told = quote("/" + prefix.lstrip("/"), safe="/%:@=+", errors="surrogateescape")
+    kept = [header for header in kept if header[0].lower() != b"x-forwarded-prefix"]
+    kept.append((b"X-Forwarded-Prefix", told.encode()))
+    return rest if rest.startswith("/") else "/" + rest, kept
+
+
+def _replayed(headers: Iterable[Header], replay: Replay) -> list[Header]:
+    """The headers of the GET that carries a saved form, made into those of the form."""
+    saved = [
+        (name.encode(), value.encode("utf-8", "surrogateescape"))
+        for name, value in replay.headers
+        if not _CONTROL.search(name + value)
+    ]
+    replaced = {name.lower() for name, _ in saved}
+    return [
+        header
+        for header in headers
+        if (name := header[0].lower()) not in replaced and not name.startswith(_ABOUT_THE_CARRIER)
+    ] + saved

@@ -1,0 +1,84 @@
+"""The proxy of one set of settings: its routes' forwarders, and the pools that they share."""
+
+import asyncio
+import re
+import ssl
+from collections.abc import Iterable
+from pathlib import Path
+
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import read_text
+from edo_gateway.core.findings import Finding
+from edo_gateway.proxy import sockets
+from edo_gateway.proxy.address import parse_address
+from edo_gateway.proxy.failures import Failure
+from edo_gateway.proxy.forwarder import Forwarder
+from edo_gateway.proxy.headers import HeaderKinds
+from edo_gateway.proxy.pool import Pool
+from edo_gateway.proxy.settings import RouteOptions
+
+_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
+
+
+class Proxy:
+    def __init__(self, identity_headers: Iterable[str] = ()) -> None:
+        self._kinds = HeaderKinds(identity_headers)
+        self._contexts: dict[Path | None, ssl.SSLContext] = {}
+        self._pools: dict[tuple[str, Path | None], Pool] = {}
+        self._forwarders: list[Forwarder] = []
+
+    def forwarder(self, route: RouteOptions) -> Forwarder:
+        pools = [self._pool(url, route.upstream_ca_file) for url in dict.fromkeys(route.upstream)]
+        self._forwarders.append(Forwarder(route, pools, self._kinds))
+        return self._forwarders[-1]
+
+    def drain(self) -> None:
+        """From now on, every reply tells its client that the connection closes."""
+        for forwarder in self._forwarders:
+            forwarder.draining = True
+
+    def close(self) -> None:
+        """Closes the idle connections. Requests under way, and stragglers, are still served."""
+        for pool in self._pools.values():
+            pool.close()
+
+    async def diagnose(self) -> list[Finding]:
+        timeouts = {
+            pool: forwarder.route.connect_timeout
+            for forwarder in self._forwarders
+            for pool in forwarder.pools
+        }
+        return list(await asyncio.gather(*(_try(*entry) for entry in timeouts.items())))
+
+    def _pool(self, url: str, ca_file: Path | None) -> Pool:
+        address = parse_address(url)
+        key = url, ca_file if address.tls else None
+        if key not in self._pools:
+            if address.tls and ca_file not in self._contexts:
+                self._contexts[ca_file] = _tls_context(ca_file)
+            self._pools[key] = Pool(address, self._contexts[ca_file] if address.tls else None)
+        return self._pools[key]
+
+
+def _tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    if ca_file is None:
+        return ssl.create_default_context()
+    # Bundles carry comments in any language, and `cadata` takes only ASCII.
+    certificates = "\n".join(_CERTIFICATE.findall(read_text(ca_file)))
+    try:
+        if certificates:
+            return ssl.create_default_context(cadata=certificates)
+    except (ssl.SSLError, TypeError):
+        pass
+    raise ConfigError(
+        f"{ca_file}: upstream_ca_file must hold PEM certificates (-----BEGIN CERTIFICATE-----)"
+    )
+
+
+async def _try(pool: Pool, timeout: float) -> Finding:
+    subject = f"upstream {pool.address.url}"
+    try:
+        sockets.close((await pool.open(timeout)).transport)
+    except Failure as failure:
+        return Finding("error", subject, f"cannot be reached: {failure}")
+    return Finding("ok", subject, "accepts connections")

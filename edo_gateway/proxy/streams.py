@@ -1,0 +1,125 @@
+"""Relaying a reply that is still arriving: a long body, an event stream or a WebSocket.
+
+The head is on its way, so a failure can no longer be a refusal. The client's connection is cut
+instead, in a way that shows the body to be incomplete.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any, cast
+
+import structlog
+from aiohttp import HttpVersion11, web
+
+from edo_gateway.proxy import sockets
+from edo_gateway.proxy.client import LAST_CHUNK, chunk, end_of_head, sent
+from edo_gateway.proxy.connection import Connection
+from edo_gateway.web.call import Call
+
+UntilEnded = Callable[[Call], Awaitable[None]]
+
+# Most bodies that miss the first read are over by then, and so never pay for being watched.
+_WATCH_AFTER = 0.1
+
+
+class Stream:
+    def __init__(self, call: Call, client: asyncio.Transport, connection: Connection) -> None:
+        self._call = call
+        self._client = client
+        self._connection = connection
+        self._reply = reply = connection.reply
+        self._tunnel = reply.status == 101
+        self._chunked = not (reply.sized or self._tunnel) and call.request.version == HttpVersion11
+        self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
+        self.complete = False
+
+    async def relay(self, keep_alive: bool, until_ended: UntilEnded | None) -> web.StreamResponse:
+        keep_alive = keep_alive and (self._reply.sized or self._chunked)
+        if until_ended:
+            loop = asyncio.get_running_loop()
+            self._watch = loop.call_later(_WATCH_AFTER, self._start_watching, until_ended)
+        try:
+            await self._copy(self._head(keep_alive))
+        except (asyncio.CancelledError, ConnectionError):
+            # A client that leaves is how streams usually end, and the log wants the app's status.
+            if not self._client.is_closing():
+                raise
+        finally:
+            if self._watch:
+                self._watch.cancel()
+            self._finish()
+        return sent(self._reply.status, keep_alive and self.complete)
+
+    def _head(self, keep_alive: bool) -> bytes:
+        if self._tunnel:
+            self._connection.source = self._client
+            self._call.request.protocol.set_parser(cast(Any, _Inlet(self._connection)))
+            return self._reply.head + b"\r\n\r\n"
+        coding = b"\r\nTransfer-Encoding: chunked" if self._chunked else b""
+        return self._reply.head + coding + end_of_head(self._call.request, keep_alive)
+
+    async def _copy(self, head: bytes) -> None:
+        connection, reply, client = self._connection, self._reply, self._client
+        while not client.is_closing():
+            data, done = connection.take(), reply.done
+            if self._chunked:
+                data = chunk(data) + LAST_CHUNK if done else chunk(data)
+            client.write(head + data)
+            head = data = b""
+            if self._call.request.protocol.writing_paused:
+                await self._wait_for_client()
+            if done:
+                self.complete = True
+                return
+            if not reply.body and not reply.done:
+                if connection.failure:
+                    self._log_cut(str(connection.failure))
+                    return
+                await connection.arrival()
+
+    async def _wait_for_client(self) -> None:
+        connection = self._connection
+        connection.slow_client = self._client
+        await self._call.request.writer.drain()
+        connection.slow_client, connection.quiet = None, 0.0
+
+    def _finish(self) -> None:
+        if self._client.is_closing() or (self.complete and not self._tunnel):
+            return
+        if self._reply.sized or self._chunked or self._tunnel:
+            sockets.close(self._client)
+        else:
+            sockets.reset(self._client)
+
+    def _start_watching(self, until_ended: UntilEnded) -> None:
+        self._watch = asyncio.create_task(self._cut_when(until_ended))
+
+    async def _cut_when(self, until_ended: UntilEnded) -> None:
+        try:
+            await until_ended(self._call)
+        except Exception as error:  # noqa: BLE001 - a caller who cannot be vouched for is cut off
+            self._log_cut(f"the credential could not be checked: {type(error).__name__}")
+        self._connection.transport.abort()
+        if self._reply.sized or self._chunked or self._tunnel:
+            self._client.abort()
+        else:
+            sockets.reset(self._client)
+
+    def _log_cut(self, cause: str) -> None:
+        structlog.get_logger().warning("reply_cut_short", request_id=self._call.id, cause=cause)
+
+
+class _Inlet:
+    """Stands where aiohttp expects a WebSocket parser, and passes the client's bytes on unread."""
+
+    __slots__ = ("_connection",)
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
+        self._connection.write(data)
+        return False, b""
+
+    def feed_eof(self) -> None:
+        pass
