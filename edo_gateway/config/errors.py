@@ -15,8 +15,15 @@ def suggestion(typed: str, known: Iterable[str]) -> str:
 
 
 def require_extra(extra: str, *modules: str) -> None:
-    if missing := [module for module in modules if find_spec(module) is None]:
+    if missing := [module for module in modules if not _is_installed(module)]:
         raise ConfigError(
             f'This needs the "{extra}" extra ({", ".join(missing)} is not installed). '
             f'In a clone of edo-gateway, run: pip install ".[{extra}]"'
         )
+
+
+def _is_installed(module: str) -> bool:
+    try:
+        return find_spec(module) is not None
+    except ModuleNotFoundError:  # its parent package is missing
+        return False

@@ -3,6 +3,9 @@
 import codecs
 import json
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +20,27 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit_mib: int = 16) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; any line ending becomes LF."""
+Snapshot = dict[Path, bytes]
+_snapshot: ContextVar[Snapshot] = ContextVar("snapshot")
+
+
+@contextmanager
+def reading_through(snapshot: Snapshot) -> Iterator[None]:
+    """In this block a file is read from the snapshot, or else from disk and into the snapshot.
+
+    So every worker builds from the very bytes that were checked, whatever is on disk by then.
+    """
+    token = _snapshot.set(snapshot)
+    try:
+        yield
+    finally:
+        _snapshot.reset(token)
+
+
+def read_bytes(path: Path, limit_mib: int = 16) -> bytes:
+    snapshot = _snapshot.get({})
+    if path in snapshot:
+        return snapshot[path]
     try:
         with path.open("rb") as file:
             content = file.read(limit_mib * _MEBIBYTE + 1)
@@ -26,6 +48,13 @@ def read_text(path: Path, limit_mib: int = 16) -> str:
         raise ConfigError(f"{path}: cannot be read ({error.strerror})") from None
     if len(content) > limit_mib * _MEBIBYTE:
         raise ConfigError(f"{path}: is over the limit of {limit_mib} MiB")
+    snapshot[path] = content
+    return content
+
+
+def read_text(path: Path, limit_mib: int = 16) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; any line ending becomes LF."""
+    content = read_bytes(path, limit_mib)
     try:
         text = content.decode(_encoding_of(content))
     except UnicodeDecodeError as error:

@@ -6,6 +6,9 @@ Other cookies are never parsed, so they pass byte for byte however odd they are.
 SESSION_COOKIE = "X-Edo-Auth-User"
 """The session cookie. Any other cookie of the gateway's is named this, a hyphen and more."""
 
+SAVED_FORM_COOKIE = SESSION_COOKIE + "-Form"
+"""Lives for a moment after sign-in, and says that a saved form may be waiting."""
+
 _OWN = SESSION_COOKIE.encode()
 _OWN_PREFIXES = (_OWN + b"=", _OWN + b"-", _OWN + b" ", _OWN + b"\t")
 

@@ -33,9 +33,9 @@ class Site:
         self.cors_origins = frozenset(cors_origins)
         self.trusted_proxies = TrustedProxies(trusted_proxies)
         self._return_origins = frozenset(return_origins)
-        self._port = self.host.removeprefix(host_name(self.host))
+        self.port_suffix = self.host.removeprefix(host_name(self.host))
         # A route's host with no port of its own is served on the public one.
-        hosts = {host + self._port if host_name(host) == host else host for host in route_hosts}
+        hosts = {h + self.port_suffix if host_name(h) == h else h for h in route_hosts}
         self._hosts = {self.host} | {host for host in hosts if not host.startswith("*.")}
         self._suffixes = tuple(host[1:] for host in hosts if host.startswith("*."))
         self._listed_spellings = {host: host for host in self._hosts}

@@ -1,5 +1,6 @@
 """The gateway's own small answers. None of them may be cached."""
 
+import json
 import re
 from collections.abc import Mapping
 
@@ -15,7 +16,11 @@ def json_response(
     document: object, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> web.Response:
     headers = {**_JSON, **headers} if headers else _JSON
-    return web.Response(body=orjson.dumps(document), status=status, headers=headers)
+    try:
+        body = orjson.dumps(document)
+    except TypeError:  # valid JSON that orjson will not write: huge integers, lone surrogates
+        body = json.dumps(document, separators=(",", ":")).encode()
+    return web.Response(body=body, status=status, headers=headers)
 
 
 def empty_response(status: int = 204) -> web.Response:

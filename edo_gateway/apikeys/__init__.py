@@ -1,0 +1,1 @@
+"""API keys: permanent credentials for programs."""

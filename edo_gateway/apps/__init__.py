@@ -1,0 +1,1 @@
+"""App authentication: which app is calling."""

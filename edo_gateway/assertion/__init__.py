@@ -1,0 +1,1 @@
+"""X-Edo-Assertion: the caller's identity, signed."""

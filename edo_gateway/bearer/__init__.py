@@ -1,0 +1,1 @@
+"""Access tokens from outside issuers."""

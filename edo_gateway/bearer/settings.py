@@ -1,0 +1,14 @@
+"""This feature's settings, on routes and at the top level."""
+
+from collections.abc import Sequence
+
+from edo_gateway.config.route import RouteBase
+from edo_gateway.oidc.settings import ProviderList
+
+
+class RouteOptions(RouteBase):
+    pass
+
+
+class Settings(ProviderList):
+    routes: Sequence[RouteOptions] = ()

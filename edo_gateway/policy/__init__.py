@@ -1,0 +1,1 @@
+"""Authorization: rules on routes, and the AuthZEN API."""

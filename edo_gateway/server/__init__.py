@@ -1,0 +1,1 @@
+"""The assembly: a gateway built from its settings, and the processes that serve it."""

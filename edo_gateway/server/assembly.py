@@ -1,0 +1,111 @@
+"""Building a gateway from its settings. A reload builds another and swaps it in whole."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from edo_gateway.apikeys import feature as apikeys
+from edo_gateway.apps import feature as apps
+from edo_gateway.assertion import feature as assertion
+from edo_gateway.bearer import feature as bearer
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.core.clock import Clock
+from edo_gateway.core.routing import Router
+from edo_gateway.database import feature as database
+from edo_gateway.feature import Endpoint, Feature, Handler, Links, Services
+from edo_gateway.pages import Pages
+from edo_gateway.policy import feature as policy
+from edo_gateway.proxy import Proxy
+from edo_gateway.server import builtin
+from edo_gateway.server.endpoints import EndpointTable
+from edo_gateway.server.forward_auth import ForwardAuth
+from edo_gateway.server.gate import Gate, in_turn
+from edo_gateway.server.loading import keyring_of
+from edo_gateway.server.metrics import Metrics
+from edo_gateway.server.observer import Observer
+from edo_gateway.server.pipeline import Pipeline
+from edo_gateway.server.refusals import Refusals
+from edo_gateway.server.route_settings import RouteSettings, router_for
+from edo_gateway.server.settings import Settings
+from edo_gateway.server.tls import server_context
+from edo_gateway.server.tracing import Tracing
+from edo_gateway.signin import feature as signin
+from edo_gateway.store import Store
+from edo_gateway.web.guards import TokenList
+
+# A feature that authenticates goes by its name in `auth`. A route's checks run in this order.
+_FEATURES: Mapping[str, Callable[[Settings, Services], Feature[RouteSettings] | None]] = {
+    "session": signin.build,
+    "api_key": apikeys.build,
+    "bearer": bearer.build,
+    "database": database.build,
+    "app": apps.build,
+    "policy": policy.build,
+    "assertion": assertion.build,
+}
+
+
+class Gateway:
+    """Building one checks all that can be checked without the network, and changes nothing."""
+
+    def __init__(self, settings: Settings, store: Store, metrics: Metrics, clock: Clock) -> None:
+        self.settings = settings
+        self.keyring = keyring_of(settings)
+        self.tls = server_context(settings.tls)
+        self.admin_tls = server_context(settings.admin.tls if settings.admin else None)
+        self.proxy = Proxy([name for route in settings.routes for name in route.claim_headers])
+        self._draining = False
+        self._tracing = Tracing(settings.tracing) if settings.tracing else None
+
+        pages = Pages(settings.templates_dir)
+        services = Services(store, self.keyring, settings.site(), pages, clock, Links())
+        built = {name: build(settings, services) for name, build in _FEATURES.items()}
+        self.features: dict[str, Feature[Any]] = {n: f for n, f in built.items() if f is not None}
+
+        refusals = Refusals(pages, metrics)
+        health = builtin.health_endpoints(store, lambda: self._draining)
+        answer: Handler = self._public_pipeline(services, refusals, health).answer
+        if self._tracing:
+            answer = self._tracing.around(answer)
+        self.public = Observer(answer, services.site, metrics, access_log=settings.access_log)
+        admin = EndpointTable([*health, builtin.metrics_endpoint(metrics), *self._admin_api()])
+        answer = Pipeline(admin, Router([]), Links(), refusals).answer
+        self.admin = Observer(answer, services.site, metrics, access_log=False)
+
+    async def start(self) -> None:
+        for feature in self.features.values():
+            await feature.start()
+
+    def drain(self) -> None:
+        self._draining = True
+        self.proxy.drain()
+
+    async def close(self) -> None:
+        self.proxy.close()
+        await asyncio.gather(*(feature.close() for feature in self.features.values()))
+        if self._tracing:
+            await self._tracing.close()
+
+    def _public_pipeline(
+        self, services: Services, refusals: Refusals, health: list[Endpoint]
+    ) -> Pipeline:
+        def gate_of(route: RouteSettings) -> Gate:
+            forwarder = self.proxy.forwarder(route) if route.upstream else None
+            return Gate(route, self.features, forwarder, services.store)
+
+        router = router_for(self.settings.routes, gate_of)
+        endpoints = [e for feature in self.features.values() for e in feature.endpoints()]
+        if not endpoints and not self.settings.routes:
+            raise ConfigError("There is nothing to serve. Add a [[routes]] table or EDO_UPSTREAM.")
+        if authenticators := services.links.authenticators:
+            endpoints.append(builtin.me_endpoint(in_turn(authenticators)))
+        asked_by = self.settings.forward_auth
+        forward_auth = ForwardAuth(asked_by.proxy) if asked_by else None
+        table = EndpointTable([*health, *endpoints])
+        return Pipeline(table, router, services.links, refusals, forward_auth)
+
+    def _admin_api(self) -> list[Endpoint]:
+        features = self.features.values()
+        tokens = TokenList(self.settings.admin.tokens if self.settings.admin else ())
+        guarded = builtin.behind_tokens((e for f in features for e in f.admin_endpoints()), tokens)
+        return [*guarded, *(e for feature in features for e in feature.internal_endpoints())]

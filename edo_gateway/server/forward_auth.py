@@ -1,0 +1,119 @@
+"""Answering another proxy that asks whether to let a request in.
+
+The original request is read from one family of headers, and only from a trusted proxy. A 2xx
+means an explicit permit and nothing else.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from aiohttp import hdrs, web
+
+from edo_gateway.core.cookies import without_own_cookies
+from edo_gateway.core.hosts import host_name
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.core.targets import path_of
+from edo_gateway.proxy import send_head
+from edo_gateway.web.call import Call
+from edo_gateway.web.responses import empty_response
+
+PATH = "/_edo/auth"
+REFUSAL_PATH = "/_edo/auth/refusal"
+"""nginx passes on no body and no status but 401 and 403, so it comes here for the real answer."""
+
+_METHOD = re.compile(r"[A-Z-]{1,32}")
+_URL = re.compile(r"https?://([^/]*)(/.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Question:
+    wants_bare_refusal: bool = False
+    expects_refusal: bool = False
+
+
+_PLAIN = Question()
+_NGINX_FIRST = Question(wants_bare_refusal=True)
+_NGINX_SECOND = Question(expects_refusal=True)
+
+
+def _from_x_original(call: Call) -> tuple[str, str, str]:
+    url = _URL.fullmatch(_only(call, "X-Original-URL"))
+    if url is None:
+        raise _unreadable("X-Original-URL must be a whole URL.")
+    host = url[1]
+    # nginx's $host is the name that it routed by, and has no port.
+    if host_name(host) == host:
+        host += call.site.port_suffix
+    return _only(call, "X-Original-Method"), host, url[2]
+
+
+def _from_x_forwarded(call: Call) -> tuple[str, str, str]:
+    method, host = _only(call, "X-Forwarded-Method"), _only(call, "X-Forwarded-Host")
+    return method, host, _only(call, "X-Forwarded-Uri")
+
+
+def _from_path_suffix(call: Call) -> tuple[str, str, str]:
+    return call.method, _only(call, hdrs.HOST), call.target.removeprefix(PATH)
+
+
+_READERS: dict[str, Callable[[Call], tuple[str, str, str]]] = {
+    "nginx": _from_x_original,
+    "caddy": _from_x_forwarded,
+    "traefik": _from_x_forwarded,
+    "envoy": _from_path_suffix,
+}
+
+
+class ForwardAuth:
+    def __init__(self, proxy: str) -> None:
+        self._is_nginx = proxy == "nginx"
+        self._read = _READERS[proxy]
+
+    def is_asked(self, call: Call) -> bool:
+        target = call.target
+        return target.startswith(PATH) and target[len(PATH) : len(PATH) + 1] in {"", "/", "?"}
+
+    def read_question(self, call: Call) -> Question:
+        call.path = PATH
+        if not call.site.trusted_proxies.trusts(call.peer):
+            raise Refusal(403, "proxy_untrusted", "Only `trusted_proxies` may use forward-auth.")
+        if not self._is_nginx:
+            return _PLAIN
+        return _NGINX_SECOND if call.target.startswith(REFUSAL_PATH) else _NGINX_FIRST
+
+    def adopt_original_request(self, call: Call) -> None:
+        method, host, target = self._read(call)
+        if not _METHOD.fullmatch(method):
+            raise _unreadable("The original method is not an HTTP method.")
+        call.forward_auth = True
+        call.method, call.host, call.target = method, call.site.read_host(host), target
+        call.path = path_of(target)
+
+    def bare_refusal(self, refusal: Refusal) -> web.Response:
+        response = empty_response(401 if refusal.status == 401 else 403)
+        response.headers["X-Edo-Reason"] = refusal.reason
+        return response
+
+    def permit(self, call: Call, question: Question, identity_lines: bytes) -> web.StreamResponse:
+        if question.expects_refusal:
+            message = "The request was refused a moment ago and would pass now. Send it again."
+            raise Refusal(503, "decision_changed", message, headers={"Retry-After": "0"})
+        sent = "; ".join(call.headers.getall(hdrs.COOKIE, ())).encode("utf-8", "surrogateescape")
+        lines = b"%bX-Edo-Cookie: %b\r\nX-Request-ID: %b\r\nCache-Control: no-store\r\n" % (
+            identity_lines,
+            without_own_cookies(sent),
+            call.id.encode(),
+        )
+        return send_head(call.request, 200, lines)
+
+
+def _only(call: Call, name: str) -> str:
+    values = call.headers.getall(name, ())
+    if len(values) != 1:
+        raise _unreadable(f"The proxy must send exactly one {name} header.")
+    return values[0]
+
+
+def _unreadable(message: str) -> Refusal:
+    return Refusal(400, "original_request_invalid", message)

@@ -1,0 +1,194 @@
+"""aiohttp's server on a socket, with limits on what a client can make it hold."""
+
+import asyncio
+import itertools
+import logging
+import socket
+import ssl
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import aiofastnet
+import structlog
+from aiohttp import StreamReader, web
+from aiohttp.http_exceptions import LineTooLong
+from aiohttp.streams import EMPTY_PAYLOAD
+
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.core.keys import random_id
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.core.targets import LONGEST_TARGET
+from edo_gateway.server.metrics import Metrics
+from edo_gateway.server.refusals import refusal_json
+from edo_gateway.server.settings import split_address
+
+LONGEST_HEADER = 64 * 1024
+LONGEST_HEAD = 128 * 1024
+MOST_HEADERS = 128
+
+_BACKLOG = 4096
+_HANDSHAKE_SECONDS = 10
+_EVICTION_CANDIDATES = 64
+
+log = structlog.get_logger()
+
+RequestHandler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+def bind(address: str) -> socket.socket:
+    host, port = split_address(address)
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server(
+            (host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::"
+        )
+    except (OSError, ValueError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise ConfigError(f"Cannot listen on {address}: {cause}. Choose another address.") from None
+
+
+class _Connection(web.RequestHandler):
+    __slots__ = ("_head_timer", "_listener", "body", "busy", "head_bytes")
+
+    def __init__(self, listener: "Listener", server: web.Server) -> None:
+        super().__init__(
+            server,
+            loop=asyncio.get_running_loop(),
+            access_log=None,  # type: ignore[arg-type]
+            logger=logging.getLogger("aiohttp.server"),
+            auto_decompress=False,
+            keepalive_timeout=listener.keepalive_timeout,
+            max_line_size=2 * LONGEST_TARGET,
+            max_field_size=LONGEST_HEADER,
+            max_headers=MOST_HEADERS,
+        )
+        self._listener = listener
+        self._head_timer: asyncio.TimerHandle | None = None
+        self.body: StreamReader = EMPTY_PAYLOAD
+        self.busy = False
+        self.head_bytes = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._listener.enter(self)
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self._listener.leave(self)
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        # aiohttp limits each header and their number, which together still come to megabytes.
+        if not self.busy and self.body.is_eof():
+            self.head_bytes += len(data)
+            if self.head_bytes > LONGEST_HEAD and self._head_timer is None:
+                # These bytes may be a body whose request is about to start, so look again.
+                self._head_timer = asyncio.get_running_loop().call_later(0.05, self._cut_long_head)
+        super().data_received(data)
+
+    def _cut_long_head(self) -> None:
+        self._head_timer = None
+        if self.head_bytes > LONGEST_HEAD:
+            self._listener.count_refusal("head_too_large")
+            self.force_close()
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        """aiohttp's own answer and log line quote the request, cookies and all."""
+        if status >= 500:
+            log.error("unexpected_error", exc_info=exc)
+            raise ConnectionError
+        if isinstance(exc, LineTooLong):
+            text = f"A header is over {LONGEST_HEADER} bytes, or the address is too long."
+            refusal = Refusal(431, "head_too_large", text)
+        else:
+            text = f"The request is not well-formed HTTP/1.1, or has over {MOST_HEADERS} headers."
+            refusal = Refusal(400, "request_malformed", text)
+        self._listener.count_refusal(refusal.reason)
+        request_id = random_id()
+        log.info("refused", request_id=request_id, address=request.remote, reason=refusal.reason)
+        response = refusal_json(refusal, request_id)
+        response.headers["Server"] = "edo-gateway"
+        response.force_close()
+        return response
+
+
+class Listener:
+    """`handler`, `tls` and the limits may be changed while it serves."""
+
+    def __init__(self, handler: RequestHandler, metrics: Metrics) -> None:
+        self.handler = handler
+        self.tls: ssl.SSLContext | None = None
+        self.max_connections = 1024
+        self.keepalive_timeout = 75.0
+        self._metrics = metrics
+        self._connections: OrderedDict[_Connection, None] = OrderedDict()
+        self._http = web.Server(self._handle, handler_cancellation=True)
+        self._accepting: Any = None
+
+    async def start(self, listening: socket.socket) -> None:
+        options: dict[str, Any] = {}
+        if self.tls:
+            self.tls.sni_callback = self._use_current_certificate
+            options = {"ssl": self.tls, "ssl_handshake_timeout": _HANDSHAKE_SECONDS}
+        self._accepting = await aiofastnet.create_server(
+            asyncio.get_running_loop(),
+            lambda: _Connection(self, self._http),
+            sock=listening,
+            backlog=_BACKLOG,
+            **options,
+        )
+
+    async def drain(self, patience: float) -> None:
+        """Stops accepting, gives the requests in flight some time, then cuts what is left."""
+        self._accepting.close()
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + patience
+        while loop.time() < deadline and any(map(_has_work, self._connections)):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+        for connection in list(self._connections):
+            if connection.transport:
+                connection.transport.abort()
+        await self._http.shutdown(1)
+
+    def enter(self, connection: _Connection) -> None:
+        self._metrics.connections += 1
+        if len(self._connections) >= self.max_connections:
+            self.count_refusal("too_many_connections")
+            (self._oldest_idle() or connection).force_close()
+        self._connections[connection] = None
+
+    def leave(self, connection: _Connection) -> None:
+        self._metrics.connections -= 1
+        self._connections.pop(connection, None)
+
+    def count_refusal(self, reason: str) -> None:
+        self._metrics.refusals[reason] += 1
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        connection: _Connection = request.protocol  # type: ignore[assignment]
+        connection.busy, connection.head_bytes, connection.body = True, 0, request.content
+        try:
+            return await self.handler(request)
+        finally:
+            connection.busy = False
+
+    def _oldest_idle(self) -> _Connection | None:
+        for connection in list(itertools.islice(self._connections, _EVICTION_CANDIDATES)):
+            self._connections.move_to_end(connection)
+            if connection.transport and not _has_work(connection):
+                return connection
+        return None
+
+    def _use_current_certificate(self, session: Any, _name: str | None, _first: object) -> None:
+        session.context = self.tls
+
+
+def _has_work(connection: _Connection) -> bool:
+    transport = connection.transport
+    return connection.busy or bool(transport and transport.get_write_buffer_size())

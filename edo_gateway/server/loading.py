@@ -1,0 +1,57 @@
+"""From a file and the environment to checked settings and their keys."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from edo_gateway.config.environment import apply_environment
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import read_text, read_toml
+from edo_gateway.config.problems import Location, validated
+from edo_gateway.core.keys import Keyring
+from edo_gateway.server.settings import Settings
+
+_SECRET_FILE = "secret"
+
+
+def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ) -> Settings:
+    document = read_toml(path) if path else {}
+    variables = apply_environment(Settings, document, environment)
+    if not path and not variables:
+        raise ConfigError(
+            "There are no settings. Give --config FILE (`edo-gateway init` writes one), "
+            "or set EDO_ISSUER, EDO_CLIENT_ID, EDO_CLIENT_SECRET and EDO_UPSTREAM."
+        )
+
+    def source_of(location: Location) -> str:
+        names = (name for key, name in variables.items() if location[: len(key)] == key)
+        return next(names, str(path or "the environment"))
+
+    return validated(Settings, document, path.absolute().parent if path else Path.cwd(), source_of)
+
+
+def keyring_of(settings: Settings) -> Keyring:
+    listed = [secret.get_secret_value() for secret in settings.secrets]
+    return Keyring(listed or [_kept_secret(settings.data_dir)])
+
+
+def _kept_secret(data_dir: Path) -> str:
+    path = data_dir / _SECRET_FILE
+    try:
+        if not path.exists():
+            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile("w", dir=data_dir) as draft:
+                print(secrets.token_hex(32), file=draft, flush=True)
+                os.fsync(draft.fileno())
+                # A link is whole or absent, and the first of two starters wins.
+                with suppress(FileExistsError):
+                    path.hardlink_to(draft.name)
+    except OSError as error:
+        raise ConfigError(f"data_dir: {data_dir} cannot be written ({error.strerror})") from None
+    secret = read_text(path).strip()
+    if len(secret) < 32:
+        raise ConfigError(f"{path}: is damaged; restore it, or delete it and sign everybody out")
+    return secret

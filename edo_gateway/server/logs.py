@@ -1,0 +1,131 @@
+"""Where log lines go and what they look like: JSON, or readable on a terminal.
+
+Either way an event is one line, and whatever a user typed stays text within it.
+"""
+
+import json
+import logging
+import os
+import sys
+import time
+import traceback
+from collections.abc import MutableMapping
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import orjson
+import structlog
+
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.web.audit import AUDIT_LOG
+
+Event = MutableMapping[str, Any]
+
+_STDERR = 2
+_COLOURS = {"error": "\x1b[31m", "warning": "\x1b[33m"}
+
+
+class _Writer:
+    """The last step of structlog's chain. One write for each line keeps workers' lines whole."""
+
+    def __init__(self, *, readable: bool, audit_file: Path | None) -> None:
+        self._render = _readable_line if readable else _json_line
+        self._audit_file = audit_file
+
+    def __call__(self, _logger: object, level: str, event: Event) -> Event:
+        if error := event.pop("exc_info", None):
+            event["traceback"] = _traceback(sys.exception() if error is True else error)
+        now = time.time()
+        stamp = f"{_second(int(now))}.{int(now % 1 * 1000):03}Z"
+        line = {"time": stamp, "level": "error" if level == "exception" else level, **event}
+        try:
+            _write_all(_STDERR, self._render(line))
+            if self._audit_file and event.get("log") == AUDIT_LOG:
+                _append(self._audit_file, _json_line(line))
+        except OSError as failure:
+            _report_lost_line(failure)
+        return {}
+
+
+class _Bridge(logging.Handler):
+    """Libraries' warnings, in the same form as the gateway's own lines."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        error = record.exc_info[1] if record.exc_info else None
+        logger = structlog.get_logger()
+        write = logger.error if record.levelno >= logging.ERROR else logger.warning
+        write("library", name=record.name, message=record.getMessage(), exc_info=error)
+
+
+def configure_logging(log_format: str, audit_file: Path | None) -> None:
+    if audit_file:
+        try:
+            _append(audit_file, b"")
+        except OSError as error:
+            message = f"audit_log: {audit_file} cannot be written ({error.strerror})"
+            raise ConfigError(message) from None
+    readable = log_format == "console" or (log_format == "auto" and os.isatty(_STDERR))
+    structlog.configure(
+        processors=[_Writer(readable=readable, audit_file=audit_file)],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
+        logger_factory=structlog.ReturnLoggerFactory(),
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[_Bridge()], force=True)
+
+
+@lru_cache(maxsize=1)
+def _second(moment: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(moment))
+
+
+def _json_line(event: Event) -> bytes:
+    try:
+        line = orjson.dumps(event, default=str, option=orjson.OPT_APPEND_NEWLINE)
+    except TypeError:  # bytes of a request that were not UTF-8
+        line = b"\xff"
+    # Beyond ASCII lie characters that terminals and log readers take for commands or line ends.
+    return line if line.isascii() else json.dumps(event, default=str).encode() + b"\n"
+
+
+def _readable_line(event: Event) -> bytes:
+    fields = {name: value for name, value in event.items() if value not in (None, "")}
+    stamp, level, name = fields.pop("time"), fields.pop("level"), fields.pop("event")
+    trace = "".join(f"\n    {line}" for line in fields.pop("traceback", "").splitlines())
+    pairs = " ".join(f"{key}={_readable(value)}" for key, value in fields.items())
+    heading = f"{level:7} {_readable(name)}"
+    if os.isatty(_STDERR):
+        heading = f"\x1b[1m{_COLOURS.get(level, '')}{heading}\x1b[0m"
+    return f"{stamp[11:19]} {heading} {pairs}{trace}\n".encode("utf-8", "backslashreplace")
+
+
+def _readable(value: object) -> str:
+    text = str(value)
+    return text if text.isprintable() and " " not in text else repr(text)
+
+
+def _traceback(error: BaseException | None) -> str:
+    """The frames and the kind of error. Its text is left out, as it may quote a secret."""
+    frames = traceback.format_tb(error.__traceback__) if error else []
+    return "".join([*frames, type(error).__qualname__])
+
+
+def _write_all(descriptor: int, data: bytes) -> None:
+    while data:
+        data = data[os.write(descriptor, data) :]
+
+
+def _append(path: Path, data: bytes) -> None:
+    # Opened for each line, so that the file can be rotated without a signal.
+    descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+    try:
+        _write_all(descriptor, data)
+    finally:
+        os.close(descriptor)
+
+
+def _report_lost_line(failure: OSError) -> None:
+    event = {"level": "error", "event": "log_line_lost", "cause": failure.strerror}
+    with suppress(OSError):
+        os.write(_STDERR, _json_line(event))

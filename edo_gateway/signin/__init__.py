@@ -1,0 +1,1 @@
+"""Browser sign-in with OpenID Connect, and the sessions that follow."""
