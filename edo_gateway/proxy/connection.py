@@ -16,13 +16,13 @@ _MOST_UNTAKEN = 256 * 1024
 
 class Connection(asyncio.Protocol):
     __slots__ = (
+        "_answered",
         "_arrival",
         "_backlog",
         "_loop",
         "_untaken",
         "_writable",
         "_written",
-        "answered",
         "failure",
         "patience",
         "quiet",
@@ -40,7 +40,7 @@ class Connection(asyncio.Protocol):
         self._writable: asyncio.Event | None = None  # present while the upstream is behind
         self._untaken = self._written = self._backlog = 0
         self.reply = ReplyParser()
-        self.answered = False  # some byte came in answer to this request
+        self._answered = False  # some byte came in answer to this request
         self.failure: Failure | None = None  # once set, the connection is closed
         self.quiet = 0.0  # seconds since a byte last moved
         self.patience = 0.0
@@ -48,11 +48,11 @@ class Connection(asyncio.Protocol):
         self.source: asyncio.Transport | None = None  # the client, once it feeds a WebSocket
 
     def begin(self, patience: float, bodiless: bool, websocket: bool) -> None:
-        if self.answered and not self.reply.done:  # it spoke before it was asked
-            self.fail(Failure(Fault.INVALID, "it sent bytes before the request"))
+        if not self.reply.reusable:
+            self.fail(Failure(Fault.INVALID, "it spoke before it was asked", undelivered=True))
         self.reply.expect(bodiless, websocket)
         self.patience = patience
-        self.answered = False
+        self._answered = False
         self._written = 0
 
     def write(self, data: bytes) -> None:
@@ -62,6 +62,12 @@ class Connection(asyncio.Protocol):
             transport.write(data)
             if not transport.is_closing():
                 self._written += len(data)
+
+    def tunnel(self, data: bytes) -> None:
+        """Writes what a WebSocket's client sent, and holds the client while the upstream lags."""
+        self.write(data)
+        if self._writable and self.source:
+            self.source.pause_reading()
 
     async def drain(self) -> None:
         if self._writable:
@@ -106,7 +112,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         reply = self.reply
         self.quiet = 0.0
-        self.answered = True
+        self._answered = True
         try:
             reply.feed(data)
         except Failure as failure:
@@ -129,8 +135,6 @@ class Connection(asyncio.Protocol):
 
     def pause_writing(self) -> None:
         self._writable = asyncio.Event()
-        if self.source:
-            self.source.pause_reading()
 
     def resume_writing(self) -> None:
         self.quiet = 0.0
@@ -144,11 +148,13 @@ class Connection(asyncio.Protocol):
         if self.failure is None:
             # A FIN acknowledges all that its sender had received. If it covers none of the
             # request, the upstream had closed before the request got there.
-            undelivered = not self.answered and (
-                not self._written
-                or (in_good_order and sockets.unacknowledged(self.transport) >= self._written)
+            missed = not self._written or (
+                in_good_order and sockets.unacknowledged(self.transport) >= self._written
             )
-            self.fail(Failure(Fault.CLOSED, cause, undelivered=undelivered))
+            silent = not self._answered
+            self.fail(
+                Failure(Fault.CLOSED, cause, unanswered=silent, undelivered=silent and missed)
+            )
 
     def _wake(self) -> None:
         if (arrival := self._arrival) is not None:

@@ -15,9 +15,12 @@ class Fault(Enum):
 
 
 class Failure(Exception):
-    def __init__(self, fault: Fault, cause: str, *, undelivered: bool = False) -> None:
+    def __init__(
+        self, fault: Fault, cause: str, *, unanswered: bool = False, undelivered: bool = False
+    ) -> None:
         super().__init__(cause)
         self.fault = fault
+        self.unanswered = unanswered or undelivered  # the upstream went away without a word
         self.undelivered = undelivered  # it is certain that the app never saw the request
 
     @property

@@ -1,8 +1,4 @@
-"""Forwarding the requests of one route: choose an upstream, send, and relay the reply.
-
-A request is sent again only if no byte of a reply came, and either its method is safe or it is
-certain that the app never saw it.
-"""
+"""Forwarding the requests of one route: choose an upstream, send, and relay the reply."""
 
 from collections.abc import Sequence
 
@@ -10,18 +6,17 @@ import structlog
 from aiohttp import HttpVersion11, web
 
 from edo_gateway.core.refusal import Refusal
+from edo_gateway.proxy.balance import SAFE_METHODS, Tries, in_order
 from edo_gateway.proxy.client import end_of_head, sent
 from edo_gateway.proxy.connection import Connection
 from edo_gateway.proxy.failures import Failure, Fault
 from edo_gateway.proxy.headers import HeaderKinds
 from edo_gateway.proxy.pool import Pool
-from edo_gateway.proxy.requests import SAFE_METHODS, Outgoing, RequestWriter
+from edo_gateway.proxy.requests import Outgoing, RequestWriter
 from edo_gateway.proxy.settings import RouteOptions
 from edo_gateway.proxy.streams import Stream, UntilEnded
 from edo_gateway.proxy.uploads import Upload
 from edo_gateway.web.call import Call
-
-MOST_REPEATS = 2  # a request that crashes the app must not go round all of its instances
 
 
 class Forwarder:
@@ -41,55 +36,36 @@ class Forwarder:
             message = f"This route already has {self.route.max_in_flight} requests under way."
             raise Refusal(503, "upstream_busy", message, headers={"Retry-After": "1"})
         upload = Upload(call, outgoing) if outgoing.length or outgoing.chunked else None
-        repeats = MOST_REPEATS if call.method in SAFE_METHODS and not call.replay else 0
-        untried = self.pools if len(self.pools) == 1 else self._in_order()
-        reuse = True
+        order = self.pools if len(self.pools) == 1 else self._balanced()
+        tries = Tries(order, call.method in SAFE_METHODS and not call.replay)
         self._room -= 1
         try:
             while True:
-                pool = untried[0]
-                connection = pooled = pool.take(repeats > 0) if reuse else None
+                pool = tries.pool
+                pooled = pool.take(tries.repeats > 0) if tries.reuse else None
                 try:
                     connection = pooled or await pool.connect(self.route.connect_timeout)
                     return await self._exchange(
                         call, outgoing, upload, pool, connection, until_ended
                     )
                 except Failure as failure:
-                    unanswered = failure.undelivered or bool(
-                        failure.fault is Fault.CLOSED and connection and not connection.answered
-                    )
-                    if unanswered and not pooled:
-                        pool.set_down()
-                        untried = untried[1:]
-                    # That one pooled connection was stale says nothing against its upstream.
-                    reuse = not pooled
-                    again = bool(
-                        unanswered
-                        and untried
-                        and (failure.undelivered or repeats)
-                        and (upload is None or upload.can_restart)
-                    )
-                    if not (pooled and again):
+                    again = tries.move_on(failure, pooled is not None)
+                    if not again or (upload and not upload.can_restart):
                         _log(call, pool, failure)
-                    if not again:
                         raise failure.refusal() from None
-                    repeats -= not failure.undelivered
+                    if not pooled:
+                        _log(call, pool, failure)
         finally:
             self._room += 1
 
-    def _in_order(self) -> list[Pool]:
-        """The least busy upstream first, equals in turn, and those that are down last."""
-        pools = self.pools
-        if not pools:
+    def _balanced(self) -> list[Pool]:
+        if not self.pools:
             message = "This route has no upstream: it only answers forward-auth."
             raise Refusal(502, "upstream_missing", message)
-        for pool in pools:
+        for pool in self.pools:
             if pool.down:
                 pool.probe(self.route.connect_timeout)
-        order = sorted(pools, key=lambda pool: (pool.down, pool.load))
-        pools.remove(order[0])
-        pools.append(order[0])
-        return order
+        return in_order(self.pools)
 
     async def _exchange(
         self,
@@ -124,9 +100,7 @@ class Forwarder:
                 client.write(reply.head + end_of_head(request, keep_alive) + connection.take())
                 complete = True
                 return sent(reply.status, keep_alive)
-            if reply.is_live:
-                connection.patience = self.route.stream_idle_timeout
-            stream = Stream(call, client, connection)
+            stream = Stream(call, client, connection, self.route.stream_idle_timeout)
             response = await stream.relay(keep_alive, until_ended)
             complete = stream.complete
             return response

@@ -95,10 +95,9 @@ class Pool:
         transport = connection.transport
         if connection.failure:
             return
-        if not reusable or transport.get_write_buffer_size():
-            # A WebSocket's last frames must still go out; the rest of a request need not.
-            (sockets.close if connection.source else type(transport).abort)(transport)
-        elif len(self._idle) < self._most_idle:
+        if transport.get_write_buffer_size() and not connection.source:
+            transport.abort()  # a WebSocket's last frames must go out, the rest of a request not
+        elif reusable and len(self._idle) < self._most_idle:
             connection.quiet = 0.0
             self._idle.append(connection)
         else:
@@ -111,9 +110,6 @@ class Pool:
             sockets.close(self._idle.pop().transport)
         if self._probe:
             self._probe.cancel()
-
-    def set_down(self) -> None:
-        self.down = True
 
     def probe(self, timeout: float) -> None:
         """Looks in the background whether the upstream is back, so that no request waits on it."""

@@ -53,13 +53,14 @@ class ReplyParser:
         self._llhttp = HttpResponseParser(self)
         self.head = b""  # the status line and end-to-end headers, less the last line break
         self.sized = False  # the head says where the reply ends
-        self._chunked = False
-        self.expect(bodiless=False, websocket=False)
+        self._chunked = self._bodiless = self._websocket = False
+        self.status = self._interim_count = 0  # the status stays 0 until the final head is whole
+        self.done = self.reusable = True  # nothing has been asked yet
 
     def expect(self, bodiless: bool, websocket: bool) -> None:
         self._bodiless = bodiless
         self._websocket = websocket
-        self.status = self._interim_count = 0  # the status stays 0 until the final head is whole
+        self.status = self._interim_count = 0
         self.done = self.reusable = False
 
     @property
@@ -68,7 +69,7 @@ class ReplyParser:
         return self.status == 101 or _EVENT_STREAM.search(self.head) is not None
 
     def feed(self, data: bytes) -> None:
-        while not self.status and data:
+        while data and not (self.status or self.done):
             data = self._feed_head(data)
         if not data:
             return

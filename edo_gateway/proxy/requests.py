@@ -22,10 +22,9 @@ from edo_gateway.web.call import Call, Replay
 
 Header = tuple[bytes, bytes]
 
-SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
-
 # TRACE would echo the identity headers to the caller.
 _NEVER_FORWARDED = frozenset({"CONNECT", "TRACE"})
+_USUALLY_BODILESS = frozenset({"GET", "HEAD", "OPTIONS", "DELETE"})
 _ABOUT_THE_CARRIER = (b"if-", b"range", b"content-")
 _ISSUED = ISSUED_TOKEN_PREFIX.encode()
 _CONTROL = re.compile(r"[\x00\r\n]")
@@ -110,7 +109,9 @@ class RequestWriter:
         outgoing.lines = b"\r\n".join([*map(_line, kept), own.encode() + identity_lines])
         return outgoing
 
-    def _sort_headers(self, call: Call, trusted: bool) -> tuple[list[Header], dict[bytes, bytes]]:
+    def _sort_headers(  # noqa: C901 - one pass over the headers, and no call for the usual ones
+        self, call: Call, trusted: bool
+    ) -> tuple[list[Header], dict[bytes, bytes]]:
         """The headers that go on, and by lower-case name those that speak of this hop."""
         headers: Iterable[Header] = call.request.raw_headers
         if call.replay:
@@ -124,16 +125,15 @@ class RequestWriter:
                 kept.append(header)
             elif kind is _NOTED:
                 name, value = header[0].lower(), header[1]
-                if value != b"keep-alive" or name != b"connection":
+                if value != b"keep-alive" or name != b"connection":  # the usual one asks nothing
                     noted[name] = noted[name] + b"," + value if name in noted else value
             elif kind is _COOKIE:
                 if cookies := without_own_cookies(header[1]):
                     kept.append((header[0], cookies))
-            elif (
-                self._passes(call, *header)
-                if kind is _CREDENTIAL
-                else (trusted and kind is _FORWARDING)
-            ):
+            elif kind is _CREDENTIAL:
+                if self._passes(call, *header):
+                    kept.append(header)
+            elif kind is _FORWARDING and trusted:
                 kept.append(header)
         return kept, noted
 
@@ -172,7 +172,7 @@ def _frame(
         kept.append((b"Content-Length", b"%d" % (length or 0)))
     if outgoing.chunked or outgoing.length:
         outgoing.expects_continue = modern and noted.get(b"expect", b"").lower() == b"100-continue"
-        if call.method in SAFE_METHODS:
+        if call.method in _USUALLY_BODILESS:
             # An app that expects no body here would read it as the next request.
             outgoing.one_off = True
             kept.append((b"Connection", b"close"))
@@ -216,7 +216,8 @@ def _strip_prefix(
     told = quote("/" + prefix.lstrip("/"), safe="/%:@=+", errors="surrogateescape")
     kept = [header for header in kept if header[0].lower() != b"x-forwarded-prefix"]
     kept.append((b"X-Forwarded-Prefix", told.encode()))
-    return rest if rest.startswith("/") else "/" + rest, kept
+    # An app could take what follows `//` for a host, and so reach a path under other rules.
+    return "/" + rest.lstrip("/\\"), kept
 
 
 def _replayed(headers: Iterable[Header], replay: Replay) -> list[Header]:

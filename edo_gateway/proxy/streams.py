@@ -23,13 +23,18 @@ _WATCH_AFTER = 0.1
 
 
 class Stream:
-    def __init__(self, call: Call, client: asyncio.Transport, connection: Connection) -> None:
+    def __init__(
+        self, call: Call, client: asyncio.Transport, connection: Connection, live_patience: float
+    ) -> None:
         self._call = call
         self._client = client
         self._connection = connection
         self._reply = reply = connection.reply
         self._tunnel = reply.status == 101
         self._chunked = not (reply.sized or self._tunnel) and call.request.version == HttpVersion11
+        self._patience = connection.patience
+        if reply.is_live:
+            connection.patience = live_patience
         self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
         self.complete = False
 
@@ -47,7 +52,8 @@ class Stream:
         finally:
             if self._watch:
                 self._watch.cancel()
-            self._finish()
+            if self._tunnel or not self.complete:
+                self._cut(at_once=False)
         return sent(self._reply.status, keep_alive and self.complete)
 
     def _head(self, keep_alive: bool) -> bytes:
@@ -79,17 +85,21 @@ class Stream:
 
     async def _wait_for_client(self) -> None:
         connection = self._connection
-        connection.slow_client = self._client
+        usual = connection.patience
+        # A stream may be silent for long, but a client that takes nothing may not be waited for.
+        connection.slow_client, connection.patience = self._client, self._patience
         await self._call.request.writer.drain()
-        connection.slow_client, connection.quiet = None, 0.0
+        connection.slow_client, connection.patience, connection.quiet = None, usual, 0.0
 
-    def _finish(self) -> None:
-        if self._client.is_closing() or (self.complete and not self._tunnel):
+    def _cut(self, at_once: bool) -> None:
+        if self._client.is_closing():
             return
-        if self._reply.sized or self._chunked or self._tunnel:
-            sockets.close(self._client)
+        if not (self._reply.sized or self._chunked or self._tunnel):
+            sockets.reset(self._client)  # to HTTP/1.0, a plain close is the body's proper end
+        elif at_once:
+            self._client.abort()
         else:
-            sockets.reset(self._client)
+            sockets.close(self._client)
 
     def _start_watching(self, until_ended: UntilEnded) -> None:
         self._watch = asyncio.create_task(self._cut_when(until_ended))
@@ -99,11 +109,7 @@ class Stream:
             await until_ended(self._call)
         except Exception as error:  # noqa: BLE001 - a caller who cannot be vouched for is cut off
             self._log_cut(f"the credential could not be checked: {type(error).__name__}")
-        self._connection.transport.abort()
-        if self._reply.sized or self._chunked or self._tunnel:
-            self._client.abort()
-        else:
-            sockets.reset(self._client)
+        self._cut(at_once=True)
 
     def _log_cut(self, cause: str) -> None:
         structlog.get_logger().warning("reply_cut_short", request_id=self._call.id, cause=cause)
@@ -118,7 +124,7 @@ class _Inlet:
         self._connection = connection
 
     def feed_data(self, data: bytes) -> tuple[bool, bytes]:
-        self._connection.write(data)
+        self._connection.tunnel(data)
         return False, b""
 
     def feed_eof(self) -> None:
