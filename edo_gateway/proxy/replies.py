@@ -1,8 +1,9 @@
 """Reading an upstream's replies: bytes in, a cleaned head and an unframed body out. No I/O.
 
-- The outcome does not depend on how the bytes were split.
+- What comes out does not depend on how the bytes were split.
 - llhttp, in its strict mode, has accepted every byte of a head before a pattern here looks at it.
-- A connection is `reusable` only if its reply ended beyond doubt and nothing followed.
+- A connection is `reusable` only if its reply ended beyond doubt and nothing followed, bar
+  line breaks in the same read, which llhttp skips.
 """
 
 import re

@@ -33,7 +33,8 @@ class Stream:
         self._tunnel = reply.status == 101
         self._chunked = not (reply.sized or self._tunnel) and call.request.version == HttpVersion11
         self._patience = connection.patience
-        if reply.is_live:
+        self._live = reply.is_live
+        if self._live:
             connection.patience = live_patience
         self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
         self.complete = False
@@ -41,8 +42,8 @@ class Stream:
     async def relay(self, keep_alive: bool, until_ended: UntilEnded | None) -> web.StreamResponse:
         keep_alive = keep_alive and (self._reply.sized or self._chunked)
         if until_ended:
-            loop = asyncio.get_running_loop()
-            self._watch = loop.call_later(_WATCH_AFTER, self._start_watching, until_ended)
+            loop, delay = asyncio.get_running_loop(), 0 if self._live else _WATCH_AFTER
+            self._watch = loop.call_later(delay, self._start_watching, until_ended)
         try:
             await self._copy(self._head(keep_alive))
         except (asyncio.CancelledError, ConnectionError):

@@ -1,10 +1,10 @@
 """HTTP byte by byte: a client that sends what it is told, and an upstream that a test speaks for.
 
-    client = await dial(port)
-    client.send("GET / HTTP/1.1", "Host: localhost")
-    app, request = await raw_upstream.request()
-    app.send("HTTP/1.1 200 OK", "Content-Length: 2", body=b"ok")
-    assert (await client.response()).body == b"ok"
+client = await dial(port)
+client.send("GET / HTTP/1.1", "Host: localhost")
+app, request = await raw_upstream.request()
+app.send("HTTP/1.1 200 OK", "Content-Length: 2", body=b"ok")
+assert (await client.response()).body == b"ok"
 """
 
 import asyncio
@@ -126,7 +126,9 @@ class RawUpstream:
         self._server = None
 
     async def __aenter__(self):
-        self._server = await asyncio.start_server(self._accepted, "127.0.0.1", self.port, limit=2**18)
+        self._server = await asyncio.start_server(
+            self._accepted, "127.0.0.1", self.port, limit=2**18
+        )
         return self
 
     async def __aexit__(self, *_):
