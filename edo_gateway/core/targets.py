@@ -55,11 +55,11 @@ _READERS: tuple[Callable[[str], str], ...] = (
 
 def readings(path: str) -> set[str]:
     """Every path that some mix of the readers makes of this one, itself included."""
-    if _CONTROL.search(decoded(path)):
-        raise Refusal(400, "target_invalid", "The path holds an encoded control character.")
     found, unread = {path}, [path]
     while unread:
         reading = unread.pop()
+        if _CONTROL.search(reading):
+            raise Refusal(400, "target_invalid", "The path holds an encoded control character.")
         if _DOT_SEGMENT.search(reading) or _PADDED_DOT_SEGMENT.search(reading):
             raise Refusal(400, "path_dot_segment", "The path holds a `.` or `..` segment.")
         fresh = {read(reading) for read in _READERS} - found

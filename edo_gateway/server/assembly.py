@@ -10,6 +10,7 @@ from edo_gateway.assertion import feature as assertion
 from edo_gateway.bearer import feature as bearer
 from edo_gateway.config.errors import ConfigError
 from edo_gateway.core.clock import Clock
+from edo_gateway.core.keys import Keyring
 from edo_gateway.core.routing import Router
 from edo_gateway.database import feature as database
 from edo_gateway.feature import Endpoint, Feature, Handler, Links, Services
@@ -20,7 +21,6 @@ from edo_gateway.server import builtin
 from edo_gateway.server.endpoints import EndpointTable
 from edo_gateway.server.forward_auth import ForwardAuth
 from edo_gateway.server.gate import Gate, in_turn
-from edo_gateway.server.loading import keyring_of
 from edo_gateway.server.metrics import Metrics
 from edo_gateway.server.observer import Observer
 from edo_gateway.server.pipeline import Pipeline
@@ -48,9 +48,9 @@ _FEATURES: Mapping[str, Callable[[Settings, Services], Feature[RouteSettings] | 
 class Gateway:
     """Building one checks all that can be checked without the network, and changes nothing."""
 
-    def __init__(self, settings: Settings, store: Store, metrics: Metrics, clock: Clock) -> None:
+    def __init__(self, settings: Settings, keyring: Keyring, store: Store, metrics: Metrics, clock: Clock) -> None:
         self.settings = settings
-        self.keyring = keyring_of(settings)
+        self.keyring = keyring
         self.tls = server_context(settings.tls)
         self.admin_tls = server_context(settings.admin.tls if settings.admin else None)
         self.proxy = Proxy([name for route in settings.routes for name in route.claim_headers])

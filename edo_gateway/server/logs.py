@@ -59,13 +59,17 @@ class _Bridge(logging.Handler):
         write("library", name=record.name, message=record.getMessage(), exc_info=error)
 
 
-def configure_logging(log_format: str, audit_file: Path | None) -> None:
+def check_audit_file(audit_file: Path | None) -> None:
     if audit_file:
         try:
             _append(audit_file, b"")
         except OSError as error:
             message = f"audit_log: {audit_file} cannot be written ({error.strerror})"
             raise ConfigError(message) from None
+
+
+def configure_logging(log_format: str, audit_file: Path | None) -> None:
+    check_audit_file(audit_file)
     readable = log_format == "console" or (log_format == "auto" and os.isatty(_STDERR))
     structlog.configure(
         processors=[_Writer(readable=readable, audit_file=audit_file)],

@@ -1,7 +1,9 @@
 """One process's share of the serving: the listeners, the store, and the current gateway."""
 
 import asyncio
+import resource
 import socket
+import sys
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -91,7 +93,7 @@ class Worker:
 
     def _build(self, settings: Settings, files: Snapshot) -> Gateway:
         with reading_through(files):
-            return Gateway(settings, self.store, self._metrics, self._clock)
+            return Gateway(settings, keyring_of(settings), self.store, self._metrics, self._clock)
 
     async def _serve_with(self, gateway: Gateway) -> None:
         await gateway.start()
@@ -99,8 +101,14 @@ class Worker:
         self.store.use_keyring(gateway.keyring)
         self._public.handler, self._public.tls = gateway.public.handle, gateway.tls
         self._admin.handler, self._admin.tls = gateway.admin.handle, gateway.admin_tls
-        self._public.max_connections = gateway.settings.max_connections
+        self._public.max_connections = min(gateway.settings.max_connections, _affordable())
         self._public.keepalive_timeout = gateway.settings.keepalive_timeout
+
+
+def _affordable() -> int:
+    """Each client may need a second descriptor for its upstream, and the rest need some too."""
+    descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return sys.maxsize if descriptors == resource.RLIM_INFINITY else descriptors * 2 // 5
 
 
 async def _retire(gateway: Gateway) -> None:

@@ -1,0 +1,46 @@
+"""`edo-gateway check`."""
+
+import asyncio
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from edo_gateway.cli.options import config_option, json_option
+from edo_gateway.cli.output import print_json, printable
+from edo_gateway.cli.running import reached_store
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.core.findings import Finding
+from edo_gateway.server.diagnosis import diagnose
+from edo_gateway.server.loading import load_settings
+
+_COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
+
+
+@click.command()
+@config_option
+@click.option("--offline", is_flag=True, help="Only validate; contact nothing.")
+@json_option
+def check(config: Path | None, offline: bool, as_json: bool) -> None:
+    """Validate the settings, then try the store, providers and upstreams."""
+    try:
+        findings = asyncio.run(_look(config, offline=offline))
+    except ConfigError as error:
+        if not as_json:
+            raise
+        print_json({"ok": False, "findings": [asdict(Finding("error", "settings", str(error)))]})
+        sys.exit(2)
+    is_well = all(finding.level != "error" for finding in findings)
+    if as_json:
+        print_json({"ok": is_well, "findings": [asdict(finding) for finding in findings]})
+    for finding in () if as_json else findings:
+        level = click.style(f"{finding.level:8}", fg=_COLOURS[finding.level])
+        click.echo(f"{level}{printable(finding.subject)}: {printable(finding.message)}")
+    sys.exit(0 if is_well else 1)
+
+
+async def _look(config: Path | None, *, offline: bool) -> list[Finding]:
+    settings = load_settings(config)
+    async with reached_store(settings) as store:
+        return await diagnose(settings, store, offline=offline)

@@ -1,0 +1,42 @@
+"""`edo-gateway check`: what is wrong or unwise in a deployment."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+
+from edo_gateway.config.section import is_safe_transport
+from edo_gateway.core.findings import Finding
+from edo_gateway.core.hosts import is_loopback
+from edo_gateway.core.keys import Keyring, random_id
+from edo_gateway.server.assembly import Gateway
+from edo_gateway.server.metrics import Metrics
+from edo_gateway.server.settings import Settings, split_address
+from edo_gateway.store import Store
+
+
+async def diagnose(settings: Settings, store: Store, *, offline: bool) -> list[Finding]:
+    # Nothing is sealed here, so a check needs no real key and makes no secret file.
+    gateway = Gateway(settings, Keyring([random_id()]), store, Metrics(), time.time)
+    try:
+        looks = [feature.diagnose(offline=offline) for feature in gateway.features.values()]
+        if not offline:
+            holds_keys = "api_key" in gateway.features
+            looks = [store.diagnose(needs_permanence=holds_keys), *looks, gateway.proxy.diagnose()]
+        seen = await asyncio.gather(*looks)
+    finally:
+        await gateway.close()
+    valid = Finding("ok", "settings", "are valid")
+    return [valid, *_unwise(settings), *(finding for part in seen for finding in part)]
+
+
+def _unwise(settings: Settings) -> Iterator[Finding]:
+    if not is_safe_transport(settings.public_url):
+        message = "is plain http, so cookies and tokens cross the network unprotected"
+        yield Finding("warning", "public_url", message)
+    if any(network.endswith("/0") for network in settings.trusted_proxies):
+        message = "trusts every address, so any caller can claim any other's"
+        yield Finding("warning", "trusted_proxies", message)
+    admin = settings.admin
+    if admin and not admin.tls and not is_loopback(split_address(admin.listen)[0]):
+        message = "is open to the network without TLS; see that only your own services reach it"
+        yield Finding("warning", "admin.listen", message)
