@@ -48,7 +48,9 @@ _FEATURES: Mapping[str, Callable[[Settings, Services], Feature[RouteSettings] | 
 class Gateway:
     """Building one checks all that can be checked without the network, and changes nothing."""
 
-    def __init__(self, settings: Settings, keyring: Keyring, store: Store, metrics: Metrics, clock: Clock) -> None:
+    def __init__(
+        self, settings: Settings, keyring: Keyring, store: Store, metrics: Metrics, clock: Clock
+    ) -> None:
         self.settings = settings
         self.keyring = keyring
         self.tls = server_context(settings.tls)

@@ -87,7 +87,9 @@ def _type_name(field: dict[str, Any]) -> str:
     if "anyOf" in field:
         return " or ".join(map(_type_name, field["anyOf"]))
     if "enum" in field or "const" in field:
-        return ", ".join(f"`{json.dumps(value)}`" for value in field.get("enum") or [field["const"]])
+        return ", ".join(
+            f"`{json.dumps(value)}`" for value in field.get("enum") or [field["const"]]
+        )
     formats = {"edo-duration": "duration", "password": "secret", "path": "path"}
     if field.get("format") in formats:
         return formats[field["format"]]

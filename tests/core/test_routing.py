@@ -134,9 +134,7 @@ def test_dot_segments_are_refused_however_spelled(path):
     ],
 )
 def test_a_path_with_a_reading_under_other_rules_is_refused(path):
-    routes = router(
-        "/ open", "/admin shut", "/Reports shut", "/管理 shut", "/todos/{id}/edit shut"
-    )
+    routes = router("/ open", "/admin shut", "/Reports shut", "/管理 shut", "/todos/{id}/edit shut")
     assert outcome(routes, path) == "path_ambiguous"
 
 
