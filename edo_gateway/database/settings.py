@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from edo_gateway.config.route import RouteBase
-from edo_gateway.oidc.settings import ProviderList
+from edo_gateway.passwords.settings import PasswordSettings
 
 
 class RouteOptions(RouteBase):
     pass
 
 
-class Settings(ProviderList):
+class Settings(PasswordSettings):
     routes: Sequence[RouteOptions] = ()

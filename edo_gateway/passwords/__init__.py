@@ -1,0 +1,1 @@
+"""Checking passwords against PostgreSQL, and throttling any check of passwords."""
