@@ -3,7 +3,7 @@
 from base64 import b64encode
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, quote_plus
 
 from authlib.oauth2.rfc7523 import private_key_jwt_sign
 from joserfc import jwk
@@ -51,7 +51,7 @@ class ClientCredentials:
         self, form: dict[str, str], endpoint: str, metadata: Metadata, now: float
     ) -> AuthenticatedRequest:
         client_id, method = self._settings.client_id, self.method(metadata)
-        form, headers, secrets = dict(form), {}, [self._secret, quote(self._secret, safe="")]
+        form, headers, secrets = dict(form), {}, [self._secret]
         if method == "client_secret_basic":
             # RFC 6749, 2.3.1. A space as %20 reads the same to form decoders and URL decoders.
             pair = f"{quote(client_id, safe='')}:{quote(self._secret, safe='')}"
@@ -65,7 +65,8 @@ class ClientCredentials:
             form["client_assertion_type"] = _ASSERTION_TYPE
             form["client_assertion"] = self._assertion(endpoint, now)
         secrets += [form[name] for name in _SECRET_PARAMETERS if name in form]
-        return AuthenticatedRequest(form, headers, secrets)
+        as_sent = [encode(secret, safe="") for secret in secrets for encode in (quote, quote_plus)]
+        return AuthenticatedRequest(form, headers, secrets + as_sent)
 
     def _assertion(self, endpoint: str, now: float) -> str:
         # Naming the very URL that receives it keeps one provider from replaying it at another.

@@ -1,6 +1,6 @@
 """Where a provider's metadata disagrees with the settings, found before a user runs into it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from edo_gateway.oidc.faults import quoted
 from edo_gateway.oidc.key_set import ALGORITHMS
@@ -10,14 +10,13 @@ from edo_gateway.oidc.settings import ProviderSettings
 
 def disagreements(settings: ProviderSettings, method: str, metadata: Metadata) -> Iterator[str]:
     """Only warnings: many providers do more than their metadata lists."""
-    any_of = {
-        "response_types_supported": [settings.response_type, "id_token code"]
-        if settings.response_type != "code"
-        else ["code"],
+    flow = settings.response_type
+    any_of: dict[str, Sequence[str]] = {
+        "response_types_supported": [flow, " ".join(reversed(flow.split()))],
         "response_modes_supported": [settings.response_mode] if settings.response_mode else [],
         "token_endpoint_auth_methods_supported": [method],
         "code_challenge_methods_supported": ["S256"],
-        "id_token_signing_alg_values_supported": list(settings.algorithms or ALGORITHMS),
+        "id_token_signing_alg_values_supported": settings.algorithms or ALGORITHMS,
     }
     for name, wanted in any_of.items():
         listed = metadata.listed(name)

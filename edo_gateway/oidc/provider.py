@@ -173,9 +173,10 @@ class Provider:
                 made_up = _code_grant(random_id(), AuthorizationRequest(redirect_uri))
                 await self._post("token_endpoint", made_up)
         except Refusal as refusal:
-            if refusal.reason != "code_refused":
-                level: Any = "warning" if refusal.reason == "token_request_refused" else "error"
-                findings.append(Finding(level, subject, refusal.message))
+            if refusal.reason == "token_request_refused":  # perhaps its word for a made-up code
+                findings.append(Finding("warning", subject, refusal.message))
+            elif refusal.reason != "code_refused":
+                findings.append(Finding("error", subject, refusal.message))
         return findings
 
     def _pushes(self, metadata: Metadata) -> bool:
