@@ -1,4 +1,4 @@
-"""Bodies under way: uploads, back-pressure, time-outs, WebSockets and callers whose session ends."""
+"""Bodies under way: uploads, back-pressure, time-outs, WebSockets and sessions that end."""
 
 import asyncio
 import random
