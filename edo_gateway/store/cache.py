@@ -13,6 +13,8 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
+Name = str | bytes
+
 MAX_AGE = 300.0
 
 
@@ -25,7 +27,7 @@ class Lease:
 class _Load(Generic[T]):
     __slots__ = ("ended", "name", "overtaken", "succeeded", "value")
 
-    def __init__(self, name: str | bytes) -> None:
+    def __init__(self, name: Name) -> None:
         self.name = name
         self.overtaken = False
         self.succeeded = False
@@ -38,8 +40,9 @@ class Cache(Generic[T]):
         self._lease = lease
         self._limit = limit
         self._max_age = max_age
-        self._entries: OrderedDict[str | bytes, tuple[T, float, str]] = OrderedDict()
-        self._names: dict[str, tuple[str | bytes, ...]] = {}
+        self._entries: OrderedDict[Name, tuple[T, float, str]] = OrderedDict()
+        # Nearly every record has one name, and a set for each would outweigh the entries.
+        self._names: dict[str, Name | set[Name]] = {}
         self._loads: dict[str, list[_Load[T]]] = {}
 
     def __len__(self) -> int:
@@ -48,14 +51,14 @@ class Cache(Generic[T]):
     def __bool__(self) -> bool:
         return True
 
-    def get(self, name: str | bytes) -> T | None:
+    def get(self, name: Name) -> T | None:
         entry = self._entries.get(name)
         if entry is not None and entry[1] > monotonic() < self._lease.until:
             return entry[0]
         return None
 
     async def load(
-        self, name: str | bytes, record_key: str, loader: Callable[[], Awaitable[T | None]]
+        self, name: Name, record_key: str, loader: Callable[[], Awaitable[T | None]]
     ) -> T | None:
         """What `loader` gives, kept unless it is None or the record changed meanwhile."""
         if (shared := self._shareable(name, record_key)) is not None:
@@ -74,7 +77,7 @@ class Cache(Generic[T]):
 
     def drop(self, record_key: str) -> None:
         """Forgets a record in this worker only. `Store.announce` reaches all of them."""
-        for name in self._names.pop(record_key, ()):
+        for name in _as_set(self._names.pop(record_key, set())):
             del self._entries[name]
         for load in self._loads.get(record_key, ()):
             load.overtaken = True
@@ -90,7 +93,7 @@ class Cache(Generic[T]):
         self._limit = 0
         self.clear()
 
-    def _shareable(self, name: str | bytes, record_key: str) -> _Load[T] | None:
+    def _shareable(self, name: Name, record_key: str) -> _Load[T] | None:
         # A load under way may have read the old state. It is as good as an entry, and no better.
         loads = self._loads.get(record_key)
         if loads and monotonic() < self._lease.until:
@@ -108,15 +111,26 @@ class Cache(Generic[T]):
             if load.value is not None:
                 self._keep(load.name, record_key, load.value)
 
-    def _keep(self, name: str | bytes, record_key: str, value: T) -> None:
+    def _keep(self, name: Name, record_key: str, value: T) -> None:
         age = self._max_age * (1 - random.random() / 4)  # noqa: S311 - only spreads the refills
         self._entries[name] = (value, monotonic() + age, record_key)
-        self._names[record_key] = (*self._names.get(record_key, ()), name)
+        if record_key in self._names:
+            names = self._names[record_key] = _as_set(self._names[record_key])
+            names.add(name)
+        else:
+            self._names[record_key] = name
         if len(self._entries) > self._limit:
             self._forget(next(iter(self._entries)))
 
-    def _forget(self, name: str | bytes) -> None:
+    def _forget(self, name: Name) -> None:
         if (entry := self._entries.pop(name, None)) is None:
             return
-        if others := tuple(other for other in self._names.pop(entry[2]) if other != name):
-            self._names[entry[2]] = others
+        names = self._names[entry[2]]
+        if isinstance(names, set) and len(names) > 1:
+            names.remove(name)
+        else:
+            del self._names[entry[2]]
+
+
+def _as_set(names: Name | set[Name]) -> set[Name]:
+    return names if isinstance(names, set) else {names}

@@ -13,7 +13,7 @@ restarted or replaced; a read failed) the place is lost, and with it everything 
 import asyncio
 import contextlib
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from time import monotonic
 from typing import Any
 
@@ -80,29 +80,30 @@ class Changes:
             if not self._watchers[key]:
                 del self._watchers[key]
 
-    async def follow(self, report: Callable[[str | None], None]) -> None:
-        """Runs until cancelled. `report` hears the cause of each failed read, or None."""
+    async def follow(self) -> None:
+        """Runs until cancelled."""
         try:
             while True:
                 try:
                     await self._catch_up()
-                    report(None)
+                    self._client.outages.ended()
                 except (StoreUnavailable, CommandError) as error:
                     if self._place is not None:
                         self._start_over(None)
-                    report(str(error))
+                    self._client.outages.began(str(error))
                 self.first_read.set()
                 await asyncio.sleep(_POLL_PAUSE)
         finally:
             self._start_over(None)
 
     async def _catch_up(self) -> None:
+        topology = self._client.topology
         while True:
-            sent = monotonic()
-            node = await self._client.topology.node_for(self._stream)
+            node = await topology.node_for(self._stream)
+            until = min(monotonic() + LEASE, topology.fresh_until)
             connection = await node.shared.connection()
-            if await self._read_to_end(connection):
-                self.lease.until = sent + LEASE
+            if await self._read_to_end(connection) and connection.is_open:
+                self.lease.until = until
                 return
 
     async def _read_to_end(self, connection: Connection) -> bool:

@@ -15,6 +15,7 @@ from edo_gateway.store.connection import Argument, Command, Connection, checked
 from edo_gateway.store.durability import wait_for_replicas
 from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.link import Node
+from edo_gateway.store.outages import OutageLog
 from edo_gateway.store.topology import Key, Topology
 
 _MAX_REDIRECTS = 4
@@ -34,6 +35,7 @@ class Client:
         flush_to_disk: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
         self.topology = topology
+        self.outages = OutageLog()
         self._prefix = prefix
         self._min_replicas = min_replicas
         self._flush_to_disk = flush_to_disk
@@ -46,18 +48,23 @@ class Client:
         return await self.run(key, (name, *arguments), durable)
 
     async def run(self, key: Key, command: Command, durable: bool = False) -> Any:
+        try:
+            return await self._run(key, command, durable)
+        except StoreUnavailable as error:
+            self.outages.failed(error.cause)
+            raise
+
+    async def _run(self, key: Key, command: Command, durable: bool) -> Any:
         node = await self.topology.node_for(key)
         asking = False
         for _ in range(_MAX_REDIRECTS):
-            connection = await node.shared.connection()  # it is the first to know of an outage
-            if durable:
-                connection = await node.durable.connection()
+            connection = await (node.durable_connection() if durable else node.shared.connection())
             if asking:
                 connection.send(("ASKING",)).cancel()
             reply = await connection.send(command)
             if not isinstance(reply, ReplyError):
                 if durable:
-                    await self._make_durable(node, connection, key)
+                    await self._make_durable(node, connection)
                 return reply
             if (target := self.topology.redirected(str(reply), node)) is None:
                 break
@@ -78,9 +85,10 @@ class Client:
                 for key in keys:
                     yield key.decode(errors="replace")
 
-    async def _make_durable(self, node: Node, connection: Connection, key: Key) -> None:
+    async def _make_durable(self, node: Node, connection: Connection) -> None:
         if self._flush_to_disk is None:
-            await wait_for_replicas(connection, key, self._prefix, self._min_replicas)
+            spare_key = self.topology.key_on(node, f"{self._prefix}fence")
+            await wait_for_replicas(connection, spare_key, self._min_replicas)
             await self.topology.confirm(node)
             return
         try:

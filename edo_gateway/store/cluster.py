@@ -1,6 +1,8 @@
 """Finding the master of a key's hash slot in a Redis Cluster."""
 
 import asyncio
+import itertools
+import math
 from binascii import crc_hqx
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,6 +26,8 @@ def slot_of(key: Key) -> int:
 
 
 class Cluster:
+    fresh_until = math.inf  # a node that has lost a slot says so itself
+
     def __init__(self, dialer: Dialer, seeds: Sequence[Address]) -> None:
         self._dialer = dialer
         self._seeds = seeds
@@ -32,6 +36,7 @@ class Cluster:
         self._ranges: list[tuple[int, int, HostPort]] = []
         self._asking: dict[Node, asyncio.Task[bool]] = {}
         self._turn = 0
+        self._numbers = itertools.count()
         self._surveyed = asyncio.Event()
         self._trouble = "the Cluster does not serve every slot"
 
@@ -59,6 +64,13 @@ class Cluster:
             self._owners[int(slot)] = node
             self._ranges = []
         return node
+
+    def key_on(self, node: Node, stem: str) -> str:
+        # A different one each time, so that a slot on the move fails no call twice.
+        for number in itertools.islice(self._numbers, SLOTS):
+            if self._owners[slot_of(key := f"{stem}:{number}")] is node:
+                return key
+        raise StoreUnavailable("a Cluster node is taking over its first slot")
 
     async def confirm(self, node: Node) -> None:
         return None  # a master that is failed over on request stops taking writes first

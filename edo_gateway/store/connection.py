@@ -6,6 +6,7 @@ its caller is cancelled, so no caller can get another's reply. Nothing is ever s
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from typing import Any, cast
 
 import hiredis
@@ -27,7 +28,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, name: str) -> None:
         self.name = name
         self.is_open = False
-        self.timed_out = False
+        self.on_silence: Callable[[str], None] | None = None
         self._loop = asyncio.get_running_loop()
         self._reader = hiredis.Reader(notEnoughData=...)
         self._waiting: deque[tuple[asyncio.Future[Any], int]] = deque()
@@ -95,8 +96,9 @@ class Connection(asyncio.Protocol):
         elif self._ticks - self._waiting[0][1] < _PATIENCE_TICKS:
             self._timer = self._loop.call_later(_TICK, self._tick)
         else:
-            self.timed_out = True
             self.close("did not answer in time")
+            if self.on_silence is not None:
+                self.on_silence(f"{self.name} did not answer in time")
 
 
 def checked(reply: Any) -> Any:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import socket
 import ssl
 import tempfile
 from collections.abc import Iterator
@@ -67,7 +68,8 @@ class Dialer:
             with _short_path(address) as path:
                 await loop.create_unix_connection(lambda: connection, str(path))
         else:
-            await loop.create_connection(lambda: connection, *address, ssl=self.tls)
+            transport, _ = await loop.create_connection(lambda: connection, *address, ssl=self.tls)
+            _keep_alive(transport.get_extra_info("socket"))
 
     async def _greet(self, connection: Connection) -> None:
         if self.username:
@@ -99,6 +101,13 @@ def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> 
     return context
 
 
+def _keep_alive(tcp: socket.socket | None) -> None:
+    """Load balancers silently forget an idle connection, and the durable one is often idle."""
+    if tcp is not None and hasattr(socket, "TCP_KEEPIDLE"):
+        tcp.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30)
+
+
 def _explain(error: OSError | CommandError) -> str:
     if isinstance(error, TimeoutError):
         return "did not answer in time"
@@ -108,11 +117,11 @@ def _explain(error: OSError | CommandError) -> str:
 
 
 @contextlib.contextmanager
-def _short_path(socket: Path) -> Iterator[Path]:
-    if len(os.fsencode(socket)) <= _MAX_SOCKET_PATH:
-        yield socket
+def _short_path(path: Path) -> Iterator[Path]:
+    if len(os.fsencode(path)) <= _MAX_SOCKET_PATH:
+        yield path
         return
     with tempfile.TemporaryDirectory() as folder:
         link = Path(folder, "s")
-        link.symlink_to(socket)
+        link.symlink_to(path)
         yield link

@@ -5,10 +5,8 @@ seconds. So a master that has just been promoted, and has no replica yet, takes 
 replica holds them up only briefly. `min_replicas` sets a floor under that.
 """
 
-from edo_gateway.store.cluster import slot_of
 from edo_gateway.store.connection import Connection, info_of
 from edo_gateway.store.errors import StoreUnavailable
-from edo_gateway.store.topology import Key
 
 _WAIT_MS = 700
 _MAX_LAG_SECONDS = 3
@@ -27,22 +25,14 @@ def live_replicas(info: dict[str, str]) -> int:
     )
 
 
-async def wait_for_replicas(connection: Connection, key: Key, prefix: str, at_least: int) -> None:
+async def wait_for_replicas(connection: Connection, spare_key: str, at_least: int) -> None:
     info = await connection.send(("INFO", "replication"))
     # Where INFO is not allowed, only the floor is known. `check` says so.
     needed = max(live_replicas(info_of(info)) if isinstance(info, bytes) else 0, at_least)
     if not needed:
         return
-    await connection.call("EVAL", _FENCE, 1, _beside(key, prefix))
+    await connection.call("EVAL", _FENCE, 1, spare_key)
     if (reached := await connection.call("WAIT", needed, _WAIT_MS)) < needed:
         raise StoreUnavailable(
             f"only {reached} of {needed} replicas of {connection.name} took a write in time"
         )
-
-
-def _beside(key: Key, prefix: str) -> bytes:
-    """A name of the gateway's own in the same slot."""
-    name = key.encode() if isinstance(key, str) else key
-    tagged = name + b":fence"
-    untagged = b"%bfence:{%b}" % (prefix.encode(), name)
-    return untagged if slot_of(untagged) == slot_of(name) else tagged

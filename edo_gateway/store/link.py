@@ -29,10 +29,7 @@ class Link:
         if connection is not None and connection.is_open:
             return connection
         if self._dialing is None and not self._closed:
-            if connection is not None and connection.timed_out:
-                self._trouble = f"{connection.name} did not answer in time"
-            self._tried.clear()
-            self._dialing = asyncio.create_task(self._dial())
+            self._redial()
         if self._trouble is None:
             await self._tried.wait()
         if self._trouble is not None or self._connection is None:
@@ -48,6 +45,11 @@ class Link:
         if self._connection is not None:
             self._connection.close()
 
+    def _redial(self, trouble: str | None = None) -> None:
+        self._trouble = trouble
+        self._tried.clear()
+        self._dialing = asyncio.create_task(self._dial())
+
     async def _dial(self) -> None:
         while True:
             try:
@@ -57,6 +59,7 @@ class Link:
                 self._tried.set()
                 await asyncio.sleep(_RETRY_PAUSE)
             else:
+                self._connection.on_silence = self._redial
                 self._trouble = self._dialing = None
                 self._tried.set()
                 return
@@ -68,8 +71,18 @@ class Node:
     def __init__(self, dialer: Dialer, address: Address) -> None:
         self.address = address
         self.shared = Link(dialer, address)
-        self.durable = Link(dialer, address)
+        self._dialer = dialer
+        self._durable = Link(dialer, address)
+        self._paired_with: Connection | None = None
+
+    async def durable_connection(self) -> Connection:
+        # The shared one is always in use, so it is the first to know that the server has changed.
+        shared = await self.shared.connection()
+        if shared is not self._paired_with:
+            self._durable.close()
+            self._durable, self._paired_with = Link(self._dialer, self.address), shared
+        return await self._durable.connection()
 
     def close(self) -> None:
         self.shared.close()
-        self.durable.close()
+        self._durable.close()

@@ -64,9 +64,9 @@ class Records:
         """Reads and deletes in one step: of several callers, one gets the record."""
         return self.open(key, await self._run(key, ("GETDEL", key), durable))
 
-    async def delete(self, key: str) -> bool:
+    async def delete(self, key: str, *, durable: bool = True) -> bool:
         """Whether there was a record. It returns once the replicas have the deletion."""
-        return bool(await self._run(key, ("DEL", key), True))
+        return bool(await self._run(key, ("DEL", key), durable))
 
     async def get_for_update(self, key: str) -> tuple[dict[str, Any], Revision] | None:
         sealed = await self._run(key, ("GET", key))

@@ -70,5 +70,5 @@ class Resealing:
                 self._counts.unreadable += 1
             elif new == old:
                 self._counts.current += 1
-            else:  # a swap that loses the race leaves what a gateway has just sealed
-                self._counts.resealed += await self._swap([key], [kind, field, old, new])
+            elif await self._swap([key], [kind, field, old, new]):  # else a gateway just sealed it
+                self._counts.resealed += 1

@@ -39,12 +39,12 @@ class SentinelGroup:
         self._views: dict[Link, _View] = {}
         self._master: Node | None = None
         self._epoch = -1
-        self._fresh_until = 0.0
+        self.fresh_until = 0.0
         self._trouble = "no Sentinel answered in time"
         self._survey = Batched(self._ask_all)
 
     async def node_for(self, key: Key) -> Node:
-        if monotonic() > self._fresh_until:
+        if monotonic() > self.fresh_until:
             await self._survey()
         if self._master is None:
             raise StoreUnavailable(self._trouble)
@@ -56,8 +56,13 @@ class SentinelGroup:
     def redirected(self, error: str, origin: Node) -> None:
         return None
 
+    def key_on(self, node: Node, stem: str) -> str:
+        return stem
+
     async def confirm(self, node: Node) -> None:
+        await self._hear_stragglers()  # their answers may be older than the write
         await self._survey()
+        await self._hear_stragglers()
         electing = any(v.electing and v.epoch >= self._epoch for v in self._views.values())
         if electing or node is not self._master:
             raise StoreUnavailable("a failover is under way")
@@ -81,9 +86,13 @@ class SentinelGroup:
         self._asking.update(asked)
         if asked:
             await asyncio.wait(asked.values(), timeout=_STRAGGLER_WAIT)
-        while self._master is None and self._asking and not self._fresh_until:  # at the start
+        while self._master is None and self._asking and not self.fresh_until:  # at the start
             await asyncio.wait(self._asking.values(), return_when=asyncio.FIRST_COMPLETED)
-        self._fresh_until = began + _FRESH_FOR
+        self.fresh_until = began + _FRESH_FOR
+
+    async def _hear_stragglers(self) -> None:
+        if self._asking:
+            await asyncio.wait(self._asking.values())
 
     async def _ask(self, link: Link) -> None:
         try:

@@ -27,7 +27,7 @@ from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.topology import SingleServer, Topology
 from edo_gateway.store.urls import StoreUrl
 
-_REFRESH_PAUSE = 0.25
+_REFRESH_PAUSE = 0.2
 _FIRST_READ_WAIT = 1.0
 
 
@@ -100,7 +100,7 @@ async def open_store(
     changes = Changes(client, f"{settings.prefix}changes")
     tasks = [
         asyncio.create_task(_keep_current(client.topology)),
-        asyncio.create_task(changes.follow(_OutageLog().report)),
+        asyncio.create_task(changes.follow()),
     ]
     try:
         with contextlib.suppress(TimeoutError):
@@ -152,21 +152,3 @@ async def _keep_current(topology: Topology) -> None:
         with contextlib.suppress(StoreUnavailable, CommandError):
             await topology.refresh()
         await asyncio.sleep(_REFRESH_PAUSE)
-
-
-class _OutageLog:
-    """One line when the store goes or the cause changes, and one when it is back."""
-
-    def __init__(self) -> None:
-        self._cause: str | None = None
-
-    def report(self, cause: str | None) -> None:
-        if cause == self._cause:
-            return
-        self._cause = cause
-        import structlog  # slow to import, and every command imports this package for its settings
-
-        if cause is None:
-            structlog.get_logger().info("store_recovered")
-        else:
-            structlog.get_logger().warning("store_unavailable", cause=cause)

@@ -1,5 +1,6 @@
 """Which server holds a key: the question that a single server, Sentinel and Cluster each answer."""
 
+import math
 from typing import Protocol
 
 from edo_gateway.store.dialer import Dialer
@@ -10,12 +11,18 @@ Key = str | bytes
 
 
 class Topology(Protocol):
+    fresh_until: float
+    """On the monotonic clock, how long an answer of `node_for` may be relied on."""
+
     async def node_for(self, key: Key) -> Node: ...
 
     async def masters(self) -> list[Node]: ...
 
     def redirected(self, error: str, origin: Node) -> Node | None:
         """Where an error reply says to send the command instead."""
+
+    def key_on(self, node: Node, stem: str) -> str:
+        """A name that begins with `stem` and belongs to `node`."""
 
     async def confirm(self, node: Node) -> None:
         """Raises if what `node` has just acknowledged may be lost to a failover under way."""
@@ -27,6 +34,8 @@ class Topology(Protocol):
 
 
 class SingleServer:
+    fresh_until = math.inf
+
     def __init__(self, dialer: Dialer, address: Address) -> None:
         self._dialer = dialer
         self._node = Node(dialer, address)
@@ -39,6 +48,9 @@ class SingleServer:
 
     def redirected(self, error: str, origin: Node) -> None:
         return None
+
+    def key_on(self, node: Node, stem: str) -> str:
+        return stem
 
     async def confirm(self, node: Node) -> None:
         return None

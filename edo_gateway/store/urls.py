@@ -45,7 +45,7 @@ def _parse(url: str, default_port: int) -> StoreUrl:
     options = dict(parse_qsl(query, strict_parsing=True))
     database = options.pop("db", "0")
     addresses: tuple[Address, ...]
-    if scheme == "unix" and path and not hosts:
+    if scheme == "unix" and path and not hosts and "%00" not in path:
         addresses = (Path("/", unquote(path)),)
     elif scheme in {"redis", "rediss"}:
         addresses = tuple(_host_port(host.strip(), default_port) for host in hosts.split(","))

@@ -1,4 +1,4 @@
-"""A real store for any test. TEST_STORE=sentinel, cluster or redis changes what it runs on."""
+"""A real store for any test. TEST_STORE, set to one of `_KINDS`, changes what it runs on."""
 
 import contextlib
 import os
@@ -9,14 +9,18 @@ import pytest
 from edo_gateway.core.keys import Keyring
 from edo_gateway.store import StoreSettings, open_store
 from tests.support.programs import need_program
+from tests.support.redis_tls import Secured
 from tests.support.redis_topologies import RedisCluster, RedisServer, SentinelGroup
 
 STORE_SECRET = "a secret for tests, of 32 characters or more"
 
 _KINDS = {
     "single": RedisServer,
-    "sentinel": SentinelGroup,
+    "sentinel": lambda folder: SentinelGroup(folder, down_after_ms=30_000),
     "cluster": RedisCluster,
+    "tls": lambda folder: RedisServer(folder, secured=Secured(folder)),
+    "tls-sentinel": lambda folder: SentinelGroup(folder, secured=Secured(folder)),
+    "tls-cluster": lambda folder: RedisCluster(folder, secured=Secured(folder)),
     "redis": lambda folder: RedisServer(folder, binary=need_program("redis-server")),
 }
 
@@ -51,10 +55,14 @@ def redis_url(shared_redis):
 
 
 @pytest.fixture
-def store_settings(shared_redis):
+def store_servers(shared_redis):
+    return shared_redis(os.environ.get("TEST_STORE", "single"))
+
+
+@pytest.fixture
+def store_settings(store_servers):
     """A `[store]` table with a prefix that no other test has."""
-    servers = shared_redis(os.environ.get("TEST_STORE", "single"))
-    return {**servers.settings, "prefix": fresh_prefix()}
+    return {**store_servers.settings, "prefix": fresh_prefix()}
 
 
 @pytest.fixture

@@ -1,0 +1,34 @@
+"""Telling the operator why the store fails, without a line for every refused request."""
+
+import math
+from time import monotonic
+from typing import Any
+
+_QUIET_FOR = 10.0
+
+
+class OutageLog:
+    def __init__(self) -> None:
+        self._is_down = False
+        self._quiet_until = -math.inf
+
+    def failed(self, cause: str) -> None:
+        if monotonic() >= self._quiet_until:
+            self._quiet_until = monotonic() + _QUIET_FOR
+            _logger().warning("store_unavailable", cause=cause)
+
+    def began(self, cause: str) -> None:
+        self._is_down = True
+        self.failed(cause)
+
+    def ended(self) -> None:
+        if self._is_down:
+            self._is_down = False
+            self._quiet_until = -math.inf
+            _logger().info("store_recovered")
+
+
+def _logger() -> Any:
+    import structlog  # slow to import, and every command imports this package for its settings
+
+    return structlog.get_logger()

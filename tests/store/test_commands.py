@@ -1,0 +1,76 @@
+import asyncio
+
+import pytest
+
+from edo_gateway.store import CommandError
+from edo_gateway.store.cluster import slot_of
+from tests.support.store import fresh_prefix, opened_store
+
+
+async def test_replies_have_their_resp2_shapes(store):
+    text, table, ranking = (store.key(name) for name in ("text", "table", "ranking"))
+    assert await store.call("SET", text, "日本") == b"OK"
+    assert await store.call("GET", text) == "日本".encode()
+    assert await store.call("SET", text, 1, "NX") is None
+    assert await store.call("HSET", table, "a", b"\x00\r\n") == 1
+    assert await store.call("HGETALL", table) == [b"a", b"\x00\r\n"]
+    assert await store.call("ZADD", ranking, 1.5, "a", durable=True) == 1
+    assert await store.call("ZRANGE", ranking, 0, -1, "WITHSCORES") == [b"a", b"1.5"]
+    assert await store.call("PING") == b"PONG"
+    assert await store.is_ready()
+
+
+async def test_a_script_runs_again_after_the_server_forgot_it(store, store_servers):
+    keys = [store.key("{a}", "1"), store.key("{a}", "2")]
+    add = store.script(
+        "redis.call('SET', KEYS[2], 1) return redis.call('INCRBY', KEYS[1], ARGV[1])"
+    )
+    assert await add(keys, [2]) == 2
+    store_servers.master_of(keys[0]).call("SCRIPT", "FLUSH")
+    assert await add(keys, [3], durable=True) == 5
+
+
+async def test_misuse_is_an_error_of_the_caller_and_not_an_outage(store):
+    await store.call("SET", store.key("a"), "text")
+    with pytest.raises(CommandError, match="WRONGTYPE"):
+        await store.call("HGETALL", store.key("a"))
+    with pytest.raises(CommandError, match="unknown command") as caught:
+        await store.call("NONSENSE", store.key("a"), "hunter2")
+    assert "hunter2" not in str(caught.value)
+    with pytest.raises(ValueError, match="one hash slot"):
+        await store.script("return 1")([store.key("{a}"), store.key("{b}")])
+    with pytest.raises(ValueError, match="shared connection"):
+        await store.call("blpop", store.key("a"), 0)
+    assert await store.call("GET", store.key("a")) == b"text"
+
+
+async def test_cancelled_callers_leave_the_others_their_own_replies(store):
+    keys = [store.key(str(n)) for n in range(300)]
+    await asyncio.gather(*(store.call("SET", key, key) for key in keys))
+    reads = [asyncio.create_task(store.call("GET", key)) for key in keys]
+    await asyncio.sleep(0)
+    for read in reads[::2]:
+        read.cancel()
+    assert await asyncio.gather(*reads[1::2]) == [key.encode() for key in keys[1::2]]
+
+
+async def test_a_scan_finds_the_keys_of_its_prefix_on_every_master(store, store_settings):
+    keys = {store.key("thing", str(n)) for n in range(1500)}
+    await asyncio.gather(*(store.call("SET", key, 1, "EX", 60) for key in keys))
+    assert {key async for key in store.scan(store.key("thing", "*"))} == keys
+    async with opened_store({**store_settings, "prefix": fresh_prefix()}) as neighbour:
+        assert [key async for key in neighbour.scan(neighbour.key("thing", "*"))] == []
+
+
+async def test_durable_writes_work_in_any_slot_and_leave_nothing_behind(store):
+    keys = {store.key(name) for name in ("plain", "{tag}:a", "b:{tag}", "{open", "c")}
+    for key in keys:
+        await store.call("SET", key, 1, durable=True)
+    assert {key async for key in store.scan(store.key("*"))} == {*keys, store.key("changes")}
+
+
+@pytest.mark.parametrize(
+    "key", ["a", "{a}b", "x{a}{b}", "{}a", "{{a}}", "a{b", "}a{", "日{本}", ""]
+)
+def test_slots_agree_with_the_server(shared_redis, key):
+    assert slot_of(key) == shared_redis("cluster").servers[0].call("CLUSTER", "KEYSLOT", key)

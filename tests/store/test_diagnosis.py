@@ -1,0 +1,114 @@
+import asyncio
+from urllib.parse import quote
+
+import pytest
+
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.store.diagnosis import judge
+from tests.support.programs import ROOT, free_port
+from tests.support.redis_tls import ACL_RULES, PASSWORD
+from tests.support.redis_topologies import RedisServer
+from tests.support.store import opened_store
+
+
+async def diagnosis(settings, needs_permanence=False):
+    async with opened_store({"prefix": "test-check:", **settings}) as store:
+        findings = await store.diagnose(needs_permanence)
+    return "\n".join(f"{finding.level}: {finding.message}" for finding in findings)
+
+
+async def test_a_sound_store_is_ok_but_must_persist_to_hold_api_keys(store):
+    assert {finding.level for finding in await store.diagnose(False)} == {"ok"}
+    warnings = [f.message for f in await store.diagnose(True) if f.level == "warning"]
+    assert warnings
+    assert all("set appendonly yes" in warning for warning in warnings)
+
+
+async def test_eviction_is_a_warning_once_memory_is_limited(server):
+    server.call("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
+    assert "warning" not in await diagnosis(server.settings, True)
+    server.call("CONFIG", "SET", "maxmemory", "1gb")
+    assert "may evict API keys and sessions" in await diagnosis(server.settings, True)
+    server.call("CONFIG", "SET", "maxmemory-policy", "volatile-lru")
+    assert "may evict sessions" in await diagnosis(server.settings, True)
+
+
+def test_an_old_server_is_an_error():
+    [finding] = judge("cache:6379", {"redis_version": "6.0.16"}, False)
+    assert finding.level == "error"
+    assert "6.2 or later" in finding.message
+
+
+async def test_passwords_databases_and_sockets(tmp_path):
+    with RedisServer(tmp_path, f'requirepass "{PASSWORD}"', "unixsocket s") as server:
+        address, encoded = f"127.0.0.1:{server.port}", quote(PASSWORD, safe="")
+        assert "NOAUTH" in await diagnosis(server.settings)
+        wrong = await diagnosis({"url": f"redis://:hunter2@{address}"})
+        assert "WRONGPASS" in wrong
+        assert "hunter2" not in wrong
+        assert "out of range" in await diagnosis({"url": f"redis://:{encoded}@{address}/99"})
+        for settings in (
+            {"url": f"redis://:{encoded}@{address}/3"},
+            {"url": f"redis://:outdated@{address}", "password": PASSWORD},
+            {"url": f"unix://:{encoded}@{server.folder}/s?db=1"},
+        ):
+            assert (await diagnosis(settings)).startswith("ok: Valkey")
+
+
+async def test_a_user_without_the_rights_is_told_which(server):
+    server.call("ACL", "SETUSER", "edo", "on", ">pw", "~edo:*", "+@all", "-info")
+    found = await diagnosis({**server.settings, "username": "edo", "password": "pw"})
+    assert "grant +info" in found
+    assert "error: cannot be used: NOPERM" in found
+
+
+async def test_the_wrong_kind_of_server_names_the_setting(shared_redis):
+    single, group, cluster = map(shared_redis, ("single", "sentinel", "cluster"))
+    for settings, cause in [
+        ({"url": f"redis://127.0.0.1:{free_port()}"}, "connection refused"),
+        ({"url": f"redis://127.0.0.1:{free_port()}", "cluster": True}, "connection refused"),
+        (cluster.servers[0].settings, "set store.cluster = true"),
+        (group.sentinels[0].settings, "set store.sentinel_master"),
+        (group.servers[1].settings, "is a replica"),
+        ({**single.settings, "cluster": True}, "is a plain server"),
+        ({**single.settings, "sentinel_master": "edo"}, "is a plain server"),
+        ({**group.settings, "sentinel_master": "typo"}, 'no Sentinel names the master "typo"'),
+    ]:
+        assert cause in await diagnosis(settings)
+
+
+async def test_a_web_server_is_not_taken_for_a_redis():
+    def answer(_, writer):
+        writer.write(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+        asyncio.get_running_loop().call_later(0.1, writer.close)
+
+    async with await asyncio.start_server(answer, "127.0.0.1", 0) as web:
+        url = f"redis://127.0.0.1:{web.sockets[0].getsockname()[1]}"
+        assert "does not speak the Redis protocol" in await diagnosis({"url": url})
+
+
+async def test_tls_checks_both_sides(shared_redis):
+    good = shared_redis("tls").settings
+    no_certificate = {"certificate_file": None, "private_key_file": None}
+    for change, cause in [
+        ({"ca_file": None}, "certificate verify failed"),
+        ({"url": good["url"].replace("127.0.0.1", "localhost")}, "Hostname mismatch"),
+        ({"url": good["url"].replace("rediss", "redis"), "ca_file": None, **no_certificate}, ""),
+        (no_certificate, ""),
+    ]:
+        found = await diagnosis(good | change)
+        assert found.startswith("error: cannot be used")
+        assert cause in found
+
+
+@pytest.mark.parametrize("setting", ["ca_file", "certificate_file"])
+@pytest.mark.parametrize("content", [None, "", "not PEM"])
+async def test_an_unusable_certificate_file_is_named(tmp_path, setting, content):
+    if content is not None:
+        (tmp_path / "bad.pem").write_text(content)
+    with pytest.raises(ConfigError, match=r"bad\.pem"):
+        await diagnosis({"url": f"rediss://127.0.0.1:{free_port()}", setting: tmp_path / "bad.pem"})
+
+
+def test_the_manual_gives_the_acl_rules_that_are_tested():
+    assert ACL_RULES in (ROOT / "docs/store.md").read_text()

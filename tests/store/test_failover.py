@@ -1,0 +1,106 @@
+"""Real failovers. Each test is one story, because its servers take seconds to form a group."""
+
+import asyncio
+
+from edo_gateway.store.cluster import slot_of
+from tests.store.steps import ALICE, cached, look_up, once_served, refused
+from tests.support.programs import eventually
+from tests.support.redis_topologies import RedisCluster, RedisServer, SentinelGroup, wait_until
+from tests.support.store import opened_store
+
+
+async def revoke(store, key):
+    await store.records.delete(key)
+    await store.announce(key)
+    return True
+
+
+async def revocation_outlives_the_master(servers, revoked, kept):
+    async with opened_store(servers.settings) as store, opened_store(servers.settings) as other:
+        await store.records.put(revoked, ALICE, 600)
+        await store.records.put(kept, ALICE, 600)
+        cache = await cached(other, revoked)
+        await once_served(lambda: revoke(store, revoked))
+        servers.master_of(revoked).kill()
+
+        assert await once_served(lambda: look_up(other, cache, kept)) == ALICE
+        assert await look_up(other, cache, revoked) is None
+
+        cache = await cached(other, kept)
+        await once_served(lambda: revoke(store, kept))  # the new master may have no replica yet
+        assert await look_up(other, cache, kept) is None
+
+
+async def deposed_master_is_left(group):
+    async with opened_store(group.settings) as store, opened_store(group.settings) as other:
+        key, old = store.key("session"), group.master_of()
+        await store.records.put(key, ALICE, 600, durable=True)
+        cache = await cached(other, key)
+        group.fail_over()
+        await once_served(lambda: revoke(store, key))
+        assert await once_served(lambda: _is_gone(other, cache, key))
+        await eventually(lambda: group.master_of() is not old)
+        assert group.master_of().call("GET", key) is None
+
+
+async def _is_gone(store, cache, key):
+    assert await look_up(store, cache, key) is None
+    return True
+
+
+async def test_sentinel_replaces_a_killed_master(tmp_path):
+    with SentinelGroup(tmp_path, replicas=1, down_after_ms=1000) as group:
+        await revocation_outlives_the_master(group, "edo:revoked", "edo:kept")
+
+
+async def test_sentinel_deposes_a_master_that_still_answers_and_then_fails_itself(tmp_path):
+    with SentinelGroup(tmp_path, replicas=1) as group:
+        await deposed_master_is_left(group)
+        async with opened_store(group.settings) as store:
+            await eventually(store.is_ready)
+            group.sentinels[0].freeze()
+            group.sentinels[1].kill()
+            group.sentinels[2].kill()
+            await asyncio.sleep(0.6)  # past the time for which their last answer is fresh
+            assert await store.records.put("edo:session", ALICE, 60, durable=True)
+            await cached(store, "edo:session")
+
+
+async def test_cluster_moves_a_slot_and_replaces_a_killed_master(tmp_path):
+    with RedisCluster(tmp_path, node_timeout_ms=1000) as cluster:
+        await slot_moves_under_a_worker(cluster)
+        # In the stream's own slot, so that the record and the stream fail over together.
+        await revocation_outlives_the_master(cluster, "{edo:changes}revoked", "{edo:changes}kept")
+
+
+async def slot_moves_under_a_worker(cluster):
+    key = "edo:moving"
+    source, slot = cluster.master_of(key), slot_of(key)
+    target = next(master for master in cluster.servers[:3] if master is not source)
+    source_id, target_id = source.call("CLUSTER", "MYID"), target.call("CLUSTER", "MYID")
+    async with opened_store(cluster.settings) as store:
+        await store.records.put(key, ALICE, 600)
+        target.call("CLUSTER", "SETSLOT", slot, "IMPORTING", source_id)
+        source.call("CLUSTER", "SETSLOT", slot, "MIGRATING", target_id)
+        source.call("MIGRATE", "127.0.0.1", target.port, key, 0, 5000)
+        record, revision = await store.records.get_for_update(key)  # by ASK
+        assert record == ALICE
+        assert await store.records.replace(key, {"n": 1}, revision, durable=True)
+        for master in (target, source):
+            master.call("CLUSTER", "SETSLOT", slot, "NODE", target_id)
+        assert await store.records.get(key) == {"n": 1}  # by MOVED
+
+
+async def test_a_revocation_waits_for_a_live_replica_but_not_for_ever(server, tmp_path):
+    with RedisServer(tmp_path, f"replicaof 127.0.0.1 {server.port}") as replica:
+        server.call("CONFIG", "SET", "repl-ping-replica-period", 1)
+        wait_until(lambda: server.has_replicas(1))
+        async with opened_store(server.settings) as store:
+            await store.records.put("edo:session", ALICE, 600, durable=True)
+            assert replica.call("EXISTS", "edo:session")
+            replica.freeze()
+            server.call("DEL", "edo:session")
+            # This deletes nothing, as in a second attempt, and must wait all the same.
+            await refused(store.records.delete("edo:session"), "only 0 of 1 replicas")
+            assert await store.records.put("edo:new", ALICE, 600), "other writes do not wait"
+            await once_served(lambda: store.call("SET", "edo:a", 1, durable=True))

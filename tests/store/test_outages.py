@@ -1,0 +1,106 @@
+"""A single server in trouble: every failure is a 503, and the gateway recovers by itself."""
+
+import asyncio
+
+import pytest
+from structlog.testing import capture_logs
+
+from edo_gateway.store import connection
+from tests.store.steps import ALICE, cached, look_up, once_served, refused
+from tests.support.programs import eventually, free_port
+from tests.support.store import opened_store
+
+
+@pytest.fixture
+async def store(server):
+    async with opened_store(server.settings) as opened:
+        await opened.records.put("edo:session", ALICE, 600)
+        yield opened
+
+
+async def test_it_opens_while_the_server_is_down_and_logs_the_outage_once(server):
+    server.stop()
+    with capture_logs() as log:
+        async with opened_store(server.settings) as store:
+            await refused(store.call("GET", "edo:a"), "connection refused")
+            await refused(store.announce("edo:a"))
+            assert not await store.is_ready()
+            server.start()
+            await eventually(store.is_ready)
+    assert [line["event"] for line in log] == ["store_unavailable", "store_recovered"]
+
+
+async def test_a_restart_keeps_the_records(store, server):
+    cache = await cached(store, "edo:session")
+    server.stop()
+    await eventually(lambda: len(cache) == 0)
+    await refused(look_up(store, cache, "edo:session"))
+    server.start()
+    assert await once_served(lambda: look_up(store, cache, "edo:session")) == ALICE
+
+
+async def test_a_new_connection_empties_the_caches_though_the_stream_looks_the_same(store, server):
+    cache = await cached(store, "edo:session")
+    server.call("CLIENT", "KILL", "TYPE", "normal")
+    await eventually(lambda: len(cache) == 0)
+
+
+async def test_a_frozen_server_is_waited_for_once_and_nothing_is_sent_twice(store, server):
+    await store.records.delete("edo:a")
+    server.freeze()
+    waiting = [refused(store.call("GET", "edo:a"), "did not answer") for _ in range(500)]
+    await asyncio.gather(refused(store.call("INCR", "edo:count", durable=True)), *waiting)
+
+    later = [store.call("GET", "edo:a"), store.records.delete("edo:session")]
+    tasks = [asyncio.create_task(refused(call, "did not answer")) for call in later]
+    await asyncio.sleep(0)
+    assert all(task.done() for task in tasks), "now it is refused without any wait"
+    await asyncio.gather(*tasks)
+
+    server.thaw()
+    assert await once_served(lambda: store.records.get("edo:session")) == ALICE
+    assert await store.call("GET", "edo:count") in {None, b"1"}
+    assert await store.records.delete("edo:session"), "durable writes are back at the same moment"
+
+
+async def test_the_queue_is_bounded(store, monkeypatch):
+    monkeypatch.setattr(connection, "MAX_WAITING", 10)
+    calls = (store.call("PING") for _ in range(20))
+    await refused(asyncio.gather(*calls), "too many commands")
+    assert await once_served(lambda: store.call("PING"))
+
+
+async def test_a_full_server_refuses_new_records_but_still_revokes(store, server):
+    server.call("CONFIG", "SET", "maxmemory", 1)
+    with capture_logs() as log:
+        for _ in range(3):
+            await refused(store.records.put("edo:new", ALICE, 60), "OOM")
+    assert [line["cause"][:3] for line in log] == ["OOM"]
+    await refused(store.script("redis.call('SET', KEYS[1], 1)")(["edo:new"]), "OOM")
+    assert await store.records.delete("edo:session")
+    await store.announce("edo:session", wait=False)
+    assert server.call("XLEN", "edo:changes") == 2
+
+
+async def test_a_demoted_master_is_not_even_read(store, server):
+    cache = await cached(store, "edo:session")
+    server.call("REPLICAOF", "127.0.0.1", free_port())
+    await eventually(lambda: len(cache) == 0)
+    await refused(store.records.get("edo:session"), "is a replica")
+    server.call("REPLICAOF", "NO", "ONE")
+    assert await once_served(lambda: store.records.get("edo:session")) == ALICE
+
+
+@pytest.mark.parametrize(
+    "code", ["LOADING", "READONLY", "CLUSTERDOWN", "MASTERDOWN", "BUSY", "MISCONF", "TRYAGAIN"]
+)
+async def test_each_passing_error_of_the_server_is_a_503(redis_url, code):
+    async with opened_store({"url": redis_url, "prefix": "test-errors:"}) as store:
+        fail = store.script("return redis.error_reply(ARGV[1])")
+        await refused(fail([store.key("a")], [f"{code} for now"]), code)
+
+
+async def test_a_revocation_needs_min_replicas(server):
+    async with opened_store({**server.settings, "min_replicas": 1}) as store:
+        assert await store.records.put("edo:session", ALICE, 60)
+        await refused(store.records.delete("edo:session"), "only 0 of 1 replicas")
