@@ -57,6 +57,8 @@ class Gateway:
         self.admin_tls = server_context(settings.admin.tls if settings.admin else None)
         self.proxy = Proxy([name for route in settings.routes for name in route.claim_headers])
         self._draining = False
+        asked_by = settings.forward_auth
+        self._forward_auth = ForwardAuth(asked_by.proxy) if asked_by else None
         self._tracing = Tracing(settings.tracing) if settings.tracing else None
 
         pages = Pages(settings.templates_dir)
@@ -81,6 +83,8 @@ class Gateway:
     def drain(self) -> None:
         self._draining = True
         self.proxy.drain()
+        if self._forward_auth:
+            self._forward_auth.draining = True
 
     async def close(self) -> None:
         self.proxy.close()
@@ -101,10 +105,8 @@ class Gateway:
             raise ConfigError("There is nothing to serve. Add a [[routes]] table or EDO_UPSTREAM.")
         if authenticators := services.links.authenticators:
             endpoints.append(builtin.me_endpoint(in_turn(authenticators)))
-        asked_by = self.settings.forward_auth
-        forward_auth = ForwardAuth(asked_by.proxy) if asked_by else None
         table = EndpointTable([*health, *endpoints])
-        return Pipeline(table, router, services.links, refusals, forward_auth)
+        return Pipeline(table, router, services.links, refusals, self._forward_auth)
 
     def _admin_api(self) -> list[Endpoint]:
         features = self.features.values()

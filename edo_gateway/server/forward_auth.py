@@ -67,6 +67,7 @@ _READERS: dict[str, Callable[[Call], tuple[str, str, str]]] = {
 
 class ForwardAuth:
     def __init__(self, proxy: str) -> None:
+        self.draining = False
         self._is_nginx = proxy == "nginx"
         self._read = _READERS[proxy]
 
@@ -105,7 +106,7 @@ class ForwardAuth:
             without_own_cookies(sent),
             call.id.encode(),
         )
-        return send_head(call.request, 200, lines)
+        return send_head(call.request, 200, lines, close=self.draining)
 
 
 def _only(call: Call, name: str) -> str:

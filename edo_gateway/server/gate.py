@@ -81,17 +81,14 @@ class Gate:
             # A token that cannot be revoked is judged once, when its request arrives.
             await asyncio.Event().wait()
             return
+        held = set(call.identity.permissions)
         with self._store.watch(call.identity.record_key) as changed, suppress(Refusal):
-            while True:
+            while (current := await self._authenticate(call)) and held <= set(current.permissions):
+                # The recheck notices an expiry, and a store that can no longer be reached.
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_STREAM_RECHECK_SECONDS):
                         await changed.wait()
                 changed.clear()
-                current = await self._authenticate(call)
-                if current is None or not set(current.permissions) >= set(
-                    call.identity.permissions
-                ):
-                    return
 
 
 def _authenticators(

@@ -7,6 +7,7 @@ import socket
 import ssl
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 import aiofastnet
@@ -29,6 +30,7 @@ MOST_HEADERS = 128
 
 _BACKLOG = 4096
 _HANDSHAKE_SECONDS = 10
+_UNREAD_SECONDS = 600
 _EVICTION_CANDIDATES = 64
 
 log = structlog.get_logger()
@@ -40,12 +42,16 @@ def bind(address: str) -> socket.socket:
     host, port = split_address(address)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server(
+        listening = socket.create_server(
             (host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::"
         )
     except (OSError, ValueError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise ConfigError(f"Cannot listen on {address}: {cause}. Choose another address.") from None
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        # Accepted sockets inherit it. Without it, a client that stops reading is held for ever.
+        listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNREAD_SECONDS * 1000)
+    return listening
 
 
 class _Connection(web.RequestHandler):
@@ -129,24 +135,30 @@ class Listener:
         self._metrics = metrics
         self._connections: OrderedDict[_Connection, None] = OrderedDict()
         self._http = web.Server(self._handle, handler_cancellation=True)
-        self._accepting: Any = None
+        self._accepting: asyncio.AbstractServer | None = None
 
     async def start(self, listening: socket.socket) -> None:
-        options: dict[str, Any] = {}
-        if self.tls:
-            self.tls.sni_callback = self._use_current_certificate
-            options = {"ssl": self.tls, "ssl_handshake_timeout": _HANDSHAKE_SECONDS}
-        self._accepting = await aiofastnet.create_server(
-            asyncio.get_running_loop(),
-            lambda: _Connection(self, self._http),
+        loop = asyncio.get_running_loop()
+        connection = partial(_Connection, self, self._http)
+        if self.tls is None:
+            self._accepting = await aiofastnet.create_server(
+                loop, connection, sock=listening, backlog=_BACKLOG
+            )
+            return
+        # aiofastnet has a TLS layer of its own, which crashes on the callback that reload needs.
+        self.tls.sni_callback = self._use_current_certificate
+        self._accepting = await loop.create_server(
+            connection,
             sock=listening,
             backlog=_BACKLOG,
-            **options,
+            ssl=self.tls,
+            ssl_handshake_timeout=_HANDSHAKE_SECONDS,
         )
 
     async def drain(self, patience: float) -> None:
         """Stops accepting, gives the requests in flight some time, then cuts what is left."""
-        self._accepting.close()
+        if self._accepting:
+            self._accepting.close()
         loop = asyncio.get_running_loop()
         deadline = loop.time() + patience
         while loop.time() < deadline and any(map(_has_work, self._connections)):  # noqa: ASYNC110

@@ -94,7 +94,11 @@ class Call:
 
     @property
     def is_websocket(self) -> bool:
-        return "websocket" in self.headers.get(hdrs.UPGRADE, "").lower()
+        # A proxy that asks for forward-auth leaves Upgrade out.
+        headers = self.headers
+        return hdrs.SEC_WEBSOCKET_KEY in headers or (
+            hdrs.UPGRADE in headers and "websocket" in headers[hdrs.UPGRADE].lower()
+        )
 
     @property
     def is_script(self) -> bool:
@@ -109,7 +113,6 @@ class Call:
             "X-Requested-With" in headers
             or ("json" in accept and "text/html" not in accept)
             or self.is_websocket
-            or "Sec-WebSocket-Key" in headers
         )
 
     def cookies(self, name: str) -> list[str]:

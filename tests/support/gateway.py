@@ -111,12 +111,14 @@ class EchoApp:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.seen = []
+        self.begun = asyncio.Event()  # a request's head has arrived
 
     @property
     def last(self):
         return self.seen[-1]
 
     async def handle(self, request):
+        self.begun.set()
         seen = Seen(request.method, request.raw_path, request.headers, await request.content.read())
         self.seen.append(seen)
         if request.headers.get("Upgrade", "").lower() == "websocket":
