@@ -7,7 +7,7 @@ from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.records import Records, Revision
 from edo_gateway.store.reseal import ResealCounts
 from edo_gateway.store.settings import StoreSettings
-from edo_gateway.store.store import Store, open_store
+from edo_gateway.store.store import Store, open_store, unopened_store
 
 __all__ = [
     "Cache",
@@ -21,4 +21,5 @@ __all__ = [
     "StoreUnavailable",
     "embedded_store",
     "open_store",
+    "unopened_store",
 ]

@@ -41,12 +41,12 @@ redis.call('EXPIRE', KEYS[1], {_STREAM_TTL})
 
 
 class Changes:
-    def __init__(self, client: Client, stream: str) -> None:
+    def __init__(self, client: Client, prefix: str) -> None:
         self.lease = Lease()
         self.caches: weakref.WeakSet[Cache[Any]] = weakref.WeakSet()
         self.first_read = asyncio.Event()
         self._client = client
-        self._stream = stream
+        self._stream = f"{prefix}changes"
         self._append = Script(client, _APPEND)
         self._author = random_id().encode()
         self._place: tuple[Connection, Any] | None = None

@@ -97,7 +97,7 @@ async def open_store(
 ) -> AsyncIterator[Store]:
     """It opens even while the server is down: calls are refused until that is back."""
     client = _client_for(settings, data_dir)
-    changes = Changes(client, f"{settings.prefix}changes")
+    changes = Changes(client, settings.prefix)
     tasks = [
         asyncio.create_task(_keep_current(client.topology)),
         asyncio.create_task(changes.follow()),
@@ -111,6 +111,13 @@ async def open_store(
             task.cancel()
         client.topology.close()
         await asyncio.wait(tasks)
+
+
+def unopened_store(settings: StoreSettings, data_dir: Path, keyring: Keyring) -> Store:
+    """For building a gateway that will not serve. It contacts nothing and refuses every call."""
+    client = _client_for(settings, data_dir)
+    client.topology.close()
+    return Store(client, Changes(client, settings.prefix), settings.prefix, keyring)
 
 
 def _client_for(settings: StoreSettings, data_dir: Path) -> Client:

@@ -2,9 +2,11 @@ import asyncio
 
 import pytest
 
-from edo_gateway.store import CommandError
+from edo_gateway.core.keys import Keyring
+from edo_gateway.store import CommandError, StoreSettings, unopened_store
 from edo_gateway.store.cluster import slot_of
-from tests.support.store import fresh_prefix, opened_store
+from tests.store.steps import refused
+from tests.support.store import STORE_SECRET, fresh_prefix, opened_store
 
 
 async def test_replies_have_their_resp2_shapes(store):
@@ -67,6 +69,15 @@ async def test_durable_writes_work_in_any_slot_and_leave_nothing_behind(store):
     for key in keys:
         await store.call("SET", key, 1, durable=True)
     assert {key async for key in store.scan(store.key("*"))} == {*keys, store.key("changes")}
+
+
+async def test_an_unopened_store_starts_nothing_and_refuses_calls(store_settings, tmp_path):
+    for settings in (store_settings, {}):
+        table = StoreSettings.model_validate(settings)
+        store = unopened_store(table, tmp_path, Keyring([STORE_SECRET]))
+        assert asyncio.all_tasks() == {asyncio.current_task()}
+        await refused(store.call("GET", store.key("a")))
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(
