@@ -21,7 +21,7 @@ T = TypeVar("T")
 _RESERVED_HEADER = re.compile(
     r"host|cookie|authorization|connection|keep-alive|upgrade|expect|te|trailer|forwarded|origin"
     r"|(content|transfer|proxy|sec)-.*|x-(api-key|request-id|forwarded-(for|host|proto))"
-    r"|x-edo-(user|assertion|access-token|cookie)"
+    r"|x-edo-(user|assertion|access-token)"
 )
 
 
@@ -56,7 +56,9 @@ class RouteSettings(
     @model_validator(mode="after")
     def _public_means_no_rules(self) -> Self:
         about_callers = {*self.access_rule_names(), "claims", "claim_headers"}
-        stated = (about_callers & self.model_fields_set) - {"public", "pass_preflight"}
+        # A public route inside a box has to state that it needs no app.
+        harmless = {"public", "pass_preflight", "require_schema_authz"}
+        stated = (about_callers & self.model_fields_set) - harmless
         if self.public and stated:
             names = ", ".join(sorted(stated))
             raise ValueError(f"a public route knows no caller; remove `public`, or remove {names}")
