@@ -52,6 +52,7 @@ class IssuerClient:
     def __init__(self, settings: IssuerSettings) -> None:
         self._server_address = settings.server_address
         self._timeout = settings.timeout
+        self._proxy = settings.proxy_url
         self._tls = _trusting(settings.ca_file) if settings.ca_file else True
         self._session: aiohttp.ClientSession | None = None
         self._closed = False
@@ -69,7 +70,7 @@ class IssuerClient:
         place = f"The provider's {what} at {origin_of(url)}"
         try:
             reply = await self._exchange(url, form, dict(headers or {}))
-        except (aiohttp.ClientError, OSError) as error:
+        except (aiohttp.ClientError, OSError, UnicodeError) as error:
             raise unavailable(f"{place} {self._cause_of(error)}.") from None
         if reply.status >= 500 or reply.status in {408, 429}:
             raise unavailable(f"{place} answered with status {reply.status}.")
@@ -108,6 +109,7 @@ class IssuerClient:
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(ssl=self._tls, keepalive_timeout=_KEEP_ALIVE),
+                proxy=self._proxy,
                 cookie_jar=aiohttp.DummyCookieJar(),
                 timeout=aiohttp.ClientTimeout(total=self._timeout, ceil_threshold=float("inf")),
                 headers={"Accept": "application/json", "User-Agent": "edo-gateway"},
@@ -119,12 +121,14 @@ class IssuerClient:
         """Never the error's own text, which may quote the exchange."""
         if isinstance(error, TimeoutError):
             return f"did not answer within {self._timeout:g} s"
+        if isinstance(error, aiohttp.ClientProxyConnectionError | aiohttp.ClientHttpProxyError):
+            return f"cannot be reached through the proxy at {self._proxy}"
         if isinstance(error, aiohttp.ClientConnectorCertificateError):
             detail = getattr(error.certificate_error, "verify_message", "not valid")
             return f"has a certificate that is not trusted ({detail}); a private CA needs ca_file"
         if isinstance(error, aiohttp.ClientSSLError):
             return "did not complete the TLS handshake"
-        if isinstance(error, aiohttp.ClientConnectorDNSError):
+        if isinstance(error, aiohttp.ClientConnectorDNSError | UnicodeError):
             return "has a name that does not resolve"
         if isinstance(error, aiohttp.ClientConnectorError) and error.errno:
             return f"cannot be reached ({os.strerror(error.errno)})"

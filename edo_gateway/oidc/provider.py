@@ -22,7 +22,6 @@ from edo_gateway.oidc.diagnosis import disagreements
 from edo_gateway.oidc.faults import (
     ID_TOKEN,
     LOGOUT_TOKEN,
-    PROVIDER_UNAVAILABLE,
     TokenKind,
     quoted,
 )
@@ -131,7 +130,7 @@ class Provider:
                 id_token.check_at_hash(token, issued.access_token)
             userinfo = await self._userinfo(issued.access_token, token)
         except Refusal as refusal:
-            if refusal.reason != PROVIDER_UNAVAILABLE:
+            if not refusal.reason.startswith("provider_"):  # those say nothing about the user
                 raise
             return _grant(issued, refresh_token, token, {})
         has_news = userinfo or token is not earlier

@@ -106,6 +106,9 @@ class IssuerSettings(ClaimMapping):
     ca_file: ConfigPath | None = None
     """PEM certificates to trust for this issuer, in place of the system's."""
 
+    proxy_url: Origin | None = None
+    """An HTTP proxy through which the gateway calls this issuer."""
+
     timeout: Duration = 10
     """The longest that one call to the issuer may take."""
 

@@ -207,6 +207,16 @@ async def test_https(connect, tmp_path):
             connect(provider.settings(ca_file=ca_file))
 
 
+async def test_calls_can_go_through_a_proxy(provider, connect):
+    proxy_url = provider.url  # the provider also answers requests in a proxy's absolute form
+    provider.issuer = provider.url = "http://localhost:1"
+    client = connect(provider.settings(proxy_url=proxy_url))
+    assert (await client.diagnose())[0].level == "ok"
+
+    await provider.stop()
+    assert f"through the proxy at {proxy_url}" in (await client.diagnose())[0].message
+
+
 @pytest.mark.parametrize(
     ("metadata", "settings", "level", "saying"),
     [

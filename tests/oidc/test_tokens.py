@@ -217,12 +217,12 @@ async def test_a_refresh_cannot_change_the_user(provider, client, script, reason
         await refresh(client, grant)
 
 
-@pytest.mark.parametrize("endpoint", ["userinfo", "jwks"])
-async def test_an_outage_after_the_refresh_does_not_lose_the_new_token(provider, client, endpoint):
+@pytest.mark.parametrize(("endpoint", "status"), [("userinfo", 503), ("jwks", 503), ("jwks", 404)])
+async def test_an_outage_after_a_refresh_loses_no_token(provider, client, endpoint, status):
     provider.single_use_refresh = True
     first = await sign_in(provider, client)
     provider.rotate_keys()
-    provider.fail(endpoint, 503)
+    provider.fail(endpoint, status)
 
     second = await refresh(client, first)
 
