@@ -1,0 +1,270 @@
+"""`edo-gateway keys`: API keys, for operators."""
+
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from edo_gateway.apikeys import orders, transfer
+from edo_gateway.apikeys.manager import Actor, Issued, Manager
+from edo_gateway.apikeys.orders import checked
+from edo_gateway.apikeys.repository import Repository
+from edo_gateway.apikeys.settings import ApiKeySettings
+from edo_gateway.apikeys.text import PREFIX
+from edo_gateway.cli.options import config_option, json_option
+from edo_gateway.cli.output import print_json, print_table, printable
+from edo_gateway.cli.running import with_store
+from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import read_json, reading_through
+from edo_gateway.server.loading import load_settings
+from edo_gateway.server.settings import Settings
+
+T = TypeVar("T")
+
+_OPERATOR = Actor("command")
+_LARGEST_IMPORT_MIB = 256
+_SKIPPED = {"differs": "the store has a different version", "deleted": "it was deleted here"}
+
+_iss_option = click.option("--iss", help="The issuer of the owner and the organisation.")
+_sub_option = click.option("--sub", help="The owner, as that issuer names them.")
+_org_option = click.option("--org", help="The organisation.")
+_permission_option = click.option(
+    "--permission", "permissions", multiple=True, help="A permission. Repeat it for more."
+)
+
+
+@click.group()
+def keys() -> None:
+    """Create, list, change and move API keys."""
+
+
+@keys.command()
+@config_option
+@click.option("--name", required=True, help="What the key is for.")
+@_org_option
+@_iss_option
+@_sub_option
+@_permission_option
+@click.option("--expires-in", metavar="DURATION", help='Such as "90d". By default it never does.')
+@json_option
+def create(config: Path | None, permissions: tuple[str, ...], as_json: bool, **given: Any) -> None:
+    """Create a key, and print it this once."""
+    settings = load_settings(config)
+    fields = _with_issuer(settings, given) | {"permissions": list(permissions)}
+    order = checked(orders.NewKeyFor, fields)
+    issued = _run(settings, lambda manager: manager.create(_OPERATOR, order, order))
+    _print_issued(issued, None, as_json)
+
+
+@keys.command("list")
+@config_option
+@click.argument("key_id", metavar="[ID]", required=False)
+@_org_option
+@_iss_option
+@_sub_option
+@click.option("--limit", type=int, help="Print one page of this many. By default, all keys.")
+@click.option("--cursor", help="Where the page before left off.")
+@json_option
+def list_keys(config: Path | None, key_id: str | None, as_json: bool, **given: Any) -> None:
+    """List keys, newest first: all, an owner's, an organisation's, or one."""
+    settings = load_settings(config)
+    fields = _with_issuer(settings, given)
+    if key_id is not None and fields:
+        raise click.UsageError("Give an ID or a search, not both.")
+    search = checked(orders.Search, fields)
+
+    async def find(manager: Manager) -> list[dict[str, Any]]:
+        repository = manager.repository
+        if key_id is not None:
+            return [await manager.described(await manager.get(_OPERATOR, key_id))]
+        if not fields.keys() & {"limit", "cursor"}:
+            return [key.described(used) async for key, used in repository.every(search.scope)]
+        page = await repository.page(search.scope, search.cursor, search.limit)
+        if page.next_cursor:
+            click.echo(f"There are more: --cursor {page.next_cursor}", err=True)
+        return [key.described(used) for key, used in page.keys]
+
+    found = _run(settings, find)
+    (print_json if as_json else _print_keys)(found)
+
+
+@keys.command()
+@config_option
+@click.argument("key_id", metavar="ID")
+@click.option("--overlap", default="0", metavar="DURATION", help="Keep the old secret this long.")
+@json_option
+def rotate(config: Path | None, key_id: str, overlap: str, as_json: bool) -> None:
+    """Give a key a new secret. The old one stops at once."""
+    order = checked(orders.Rotation, {"overlap": overlap})
+
+    async def work(manager: Manager) -> None:
+        last_used = await manager.last_use(await manager.get(_OPERATOR, key_id))
+        _print_issued(await manager.rotate(_OPERATOR, key_id, order), last_used, as_json)
+
+    _run(load_settings(config), work)
+
+
+@keys.command()
+@config_option
+@click.argument("key_id", metavar="ID")
+@_permission_option
+@click.option("--name", help="A new name. Given alone, it leaves the permissions as they are.")
+@json_option
+def update(
+    config: Path | None, key_id: str, permissions: tuple[str, ...], name: str | None, as_json: bool
+) -> None:
+    """Replace a key's permissions with those given. With none given, it has none."""
+    only_renames = name is not None and not permissions
+    fields = {"name": name, "permissions": None if only_renames else list(permissions)}
+    order = checked(orders.Update, fields)
+
+    async def work(manager: Manager) -> dict[str, Any]:
+        return await manager.described(await manager.update(_OPERATOR, key_id, order))
+
+    key = _run(load_settings(config), work)
+    if as_json:
+        print_json(key)
+    else:
+        _print_keys([key])
+
+
+@keys.command()
+@config_option
+@click.argument("which", metavar="[ID]", required=False)
+@_iss_option
+@_sub_option
+@json_option
+def delete(config: Path | None, which: str | None, as_json: bool, **given: Any) -> None:
+    """Delete a key by its ID, or all of one owner's. With "-", read the key itself from stdin."""
+    settings = load_settings(config)
+    owner = _with_issuer(settings, given)
+    if (which is None) == (not owner):
+        raise click.UsageError("Give a key's ID, or --iss and --sub for all of one owner's keys.")
+    named = sys.stdin.readline(1024).strip("\ufeff \t\r\n") if which == "-" else which
+
+    async def work(manager: Manager) -> list[str]:
+        if named is None:
+            whole = checked(orders.WholeOwner, owner)
+            return await manager.delete_all(_OPERATOR, (whole.iss, whole.sub))
+        remove = manager.delete_presented if named.startswith(PREFIX) else manager.delete
+        return [(await remove(_OPERATOR, named)).id]
+
+    deleted = _run(settings, work)
+    if as_json:
+        print_json({"deleted": deleted})
+    else:
+        click.echo("\n".join(f"Deleted {i}" for i in deleted) or "That owner has no keys.")
+
+
+@keys.command()
+@config_option
+@click.option("--output", type=click.Path(path_type=Path), help="A new file, in place of stdout.")
+@click.option("--json", is_flag=True, hidden=True, expose_value=False)  # it is JSON anyway
+def export(config: Path | None, output: Path | None) -> None:
+    """Print every key as JSON for `import`: hashes, not the keys themselves."""
+
+    async def work(manager: Manager) -> str:
+        return "".join([line async for line in transfer.export_lines(manager.repository)])
+
+    document = _run(load_settings(config), work)
+    if output is None:
+        click.echo(document, nl=False)
+    else:
+        _write_new(output, document)
+
+
+@keys.command("import")
+@config_option
+@click.argument("file", type=click.Path(path_type=Path), default="-")
+@click.option("--replace", is_flag=True, help="Also overwrite changed keys and revive deleted.")
+@json_option
+def import_(config: Path | None, file: Path, replace: bool, as_json: bool) -> None:
+    """Add the keys of an export, from FILE or stdin. Exits 1 if it had to skip any."""
+    settings = load_settings(config)
+    exported = _read_export(file)
+    outcomes = _run(
+        settings,
+        lambda manager: transfer.import_keys(
+            manager.repository, _OPERATOR, exported, replace=replace
+        ),
+    )
+    tally = Counter(outcomes.values())
+    counts = {kind: tally[kind] for kind in ("imported", "replaced", "unchanged")}
+    skipped = [{"id": i, "reason": was} for i, was in outcomes.items() if was in _SKIPPED]
+    if as_json:
+        print_json({**counts, "skipped": skipped})
+    else:
+        for entry in skipped:
+            click.echo(f"Skipped {entry['id']}: {_SKIPPED[entry['reason']]}.")
+        click.echo(", ".join(f"{count} {kind}" for kind, count in counts.items()))
+    if skipped:
+        click.echo(f"{len(skipped)} skipped. --replace writes them too.", err=True)
+        sys.exit(1)
+
+
+def _run(settings: Settings, work: Callable[[Manager], Awaitable[T]]) -> T:
+    limit = (settings.api_keys or ApiKeySettings()).max_per_owner
+    return with_store(settings, lambda store: work(Manager(Repository(store), time.time, limit)))
+
+
+def _with_issuer(settings: Settings, options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given. With one provider, `--sub` needs no `--iss`."""
+    given = {name: value for name, value in options.items() if value is not None}
+    issuers = {issuer for provider in settings.providers for issuer in provider.issuers}
+    if "sub" in given and len(issuers) == 1:
+        given.setdefault("iss", *issuers)
+    if "iss" in given and issuers and given["iss"] not in issuers:
+        listed = printable(", ".join(sorted(issuers)))
+        click.echo(f"Note: --iss is not the issuer of any provider ({listed}).", err=True)
+    return given
+
+
+def _read_export(file: Path) -> list[transfer.Exported]:
+    piped = {}
+    if str(file) == "-":
+        file = Path("standard input")
+        limit = _LARGEST_IMPORT_MIB * 1024 * 1024
+        piped[file] = sys.stdin.buffer.read(limit + 1)
+        if len(piped[file]) > limit:
+            raise ConfigError(f"{file}: is over the limit of {_LARGEST_IMPORT_MIB} MiB")
+    with reading_through(piped):
+        return transfer.read_export(read_json(file, _LARGEST_IMPORT_MIB), str(file))
+
+
+def _write_new(path: Path, text: str) -> None:
+    try:
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file)
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be written ({error.strerror})") from None
+
+
+def _print_issued(issued: Issued, last_used: int | None, as_json: bool) -> None:
+    if as_json:
+        print_json(issued.described(last_used))
+    else:
+        click.echo(f"The key with the id {issued.key.id} is shown only this once:", err=True)
+        click.echo(issued.text)
+
+
+def _print_keys(found: list[dict[str, Any]]) -> None:
+    rows = (
+        (
+            key["id"],
+            key["name"],
+            key["owner"] and key["owner"]["sub"],
+            key["org"],
+            ", ".join(key["permissions"]),
+            key["expires_at"] or "never",
+            key["last_used_at"] or "never",
+        )
+        for key in found
+    )
+    print_table(("ID", "Name", "Owner", "Org", "Permissions", "Expires", "Last used"), rows)
