@@ -55,13 +55,16 @@ class Connection(asyncio.Protocol):
         self._answered = False
         self._written = 0
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes, more: bytes = b"") -> None:
         transport = self.transport
         self.quiet = 0.0
         if not transport.is_closing():
-            transport.write(data)
+            if more:
+                transport.writelines((data, more))
+            else:
+                transport.write(data)
             if not transport.is_closing():
-                self._written += len(data)
+                self._written += len(data) + len(more)
 
     def tunnel(self, data: bytes) -> None:
         """Writes what a WebSocket's client sent, and holds the client while the upstream lags."""
@@ -78,6 +81,12 @@ class Connection(asyncio.Protocol):
         self._arrival = arrival = self._loop.create_future()
         return arrival
 
+    def wake(self) -> None:
+        if (arrival := self._arrival) is not None:
+            self._arrival = None
+            if not arrival.done():
+                arrival.set_result(None)
+
     def take(self) -> bytes:
         """The part of the body that has arrived since the last call."""
         pieces = self.reply.body
@@ -92,7 +101,7 @@ class Connection(asyncio.Protocol):
         if self.failure is None:
             self.failure = failure
             self.transport.abort()
-            self._wake()
+            self.wake()
 
     def tick(self, seconds: float) -> None:
         """Counts silence. A reader that is slow, but still reading, is not silent."""
@@ -121,7 +130,7 @@ class Connection(asyncio.Protocol):
         self._untaken += len(data)
         if self._untaken > _MOST_UNTAKEN:
             self.transport.pause_reading()
-        self._wake()
+        self.wake()
 
     def eof_received(self) -> None:
         self.reply.feed_eof()
@@ -155,9 +164,3 @@ class Connection(asyncio.Protocol):
             self.fail(
                 Failure(Fault.CLOSED, cause, unanswered=silent, undelivered=silent and missed)
             )
-
-    def _wake(self) -> None:
-        if (arrival := self._arrival) is not None:
-            self._arrival = None
-            if not arrival.done():
-                arrival.set_result(None)

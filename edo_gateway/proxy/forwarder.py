@@ -77,38 +77,49 @@ class Forwarder:
         until_ended: UntilEnded | None,
     ) -> web.StreamResponse:
         """One try on one connection. It raises `Failure` only while the client has had no head."""
-        request, reply, complete = call.request, connection.reply, False
+        request, reply, reusable = call.request, connection.reply, False
         try:
             connection.begin(self._idle_timeout, call.method == "HEAD", outgoing.websocket)
             if upload:
                 upload.start(connection, outgoing.head(pool.address))
             else:
                 connection.write(outgoing.head(pool.address))
-            while not reply.status:
-                if connection.failure:
-                    raise _blamed(connection.failure, upload)
-                await connection.arrival()
-                if reply.interim or not reply.status:
-                    _pass_interim(request, connection)
+            await _head(request, connection, upload)
             client = request.transport
             if client is None or client.is_closing():
                 return sent(reply.status, False)
-            keep_alive = request.keep_alive and not self.draining
-            if upload and not upload.finished and (reply.done or reply.status >= 300):
-                keep_alive = False  # tells the client to stop sending (RFC 9112, 9.5)
+            # Closing tells the client to stop a body that the app turned down (RFC 9112, 9.5).
+            turned_down = reply.status >= 300 and upload and not upload.finished
+            keep_alive = request.keep_alive and not (self.draining or turned_down)
             if reply.done and reply.sized:
                 client.write(reply.head + end_of_head(request, keep_alive) + connection.take())
-                complete = True
-                return sent(reply.status, keep_alive)
-            stream = Stream(call, client, connection, self.route.stream_idle_timeout)
-            response = await stream.relay(keep_alive, until_ended)
-            complete = stream.complete
+                response: web.StreamResponse = sent(reply.status, keep_alive)
+            else:
+                stream = Stream(call, client, connection, self.route.stream_idle_timeout)
+                response = await stream.relay(keep_alive, until_ended)
+                if not stream.complete:
+                    return response
+            if upload is None or upload.finished:
+                reusable = reply.reusable and not outgoing.one_off
+            elif not turned_down:
+                await upload.finish(connection)  # an app may say yes first and read afterwards
             return response
         finally:
-            clean = complete and not outgoing.one_off and (upload is None or upload.finished)
-            pool.release(connection, clean and reply.reusable)
+            pool.release(connection, reusable)
             if upload:
                 await upload.stop()
+
+
+async def _head(request: web.BaseRequest, connection: Connection, upload: Upload | None) -> None:
+    reply = connection.reply
+    while not reply.status:
+        if failure := connection.failure:
+            if failure.fault is Fault.TIMEOUT and upload and upload.awaits_client:
+                raise Failure(Fault.CLIENT_STALLED, str(failure))
+            raise failure
+        await connection.arrival()
+        if reply.interim or not reply.status:
+            _pass_interim(request, connection)
 
 
 def _pass_interim(request: web.BaseRequest, connection: Connection) -> None:
@@ -119,12 +130,6 @@ def _pass_interim(request: web.BaseRequest, connection: Connection) -> None:
     interim.clear()
     if not connection.reply.status:
         connection.take()  # there is no body yet, but this lets reading go on
-
-
-def _blamed(failure: Failure, upload: Upload | None) -> Failure:
-    if failure.fault is Fault.TIMEOUT and upload and upload.awaits_client:
-        return Failure(Fault.CLIENT_STALLED, str(failure))
-    return failure
 
 
 def _log(call: Call, pool: Pool, failure: Failure) -> None:

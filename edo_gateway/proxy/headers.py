@@ -29,11 +29,16 @@ class Kind(Enum):
     """A header that needs a closer look. All others pass as they came."""
 
     DROPPED = auto()
+    DISGUISED = auto()  # an identity header under other punctuation; dropped too
     NOTED = auto()  # says something of this hop; the gateway writes its own
     COOKIE = auto()
     CREDENTIAL = auto()
     FORWARDING = auto()  # passes only from a trusted proxy
 
+
+# Reading a member off its enum costs more than the rest of a header's handling.
+DISGUISED, NOTED, COOKIE = Kind.DISGUISED, Kind.NOTED, Kind.COOKIE
+CREDENTIAL, FORWARDING = Kind.CREDENTIAL, Kind.FORWARDING
 
 _NOTED = (b"host", b"connection", b"content-length", b"transfer-encoding", b"upgrade", b"expect")
 _KINDS = {
@@ -49,13 +54,14 @@ class HeaderKinds(dict[bytes, Kind | None]):
     """Looks up a name as it was spelled, and remembers a bounded number of the answers."""
 
     def __init__(self, identity_headers: Iterable[str]) -> None:
-        names = (_folded(name.encode()) for name in (*_IDENTITY, *identity_headers))
-        self._kinds = _KINDS | dict.fromkeys(names, Kind.DROPPED)
+        self._identity = {name.lower().encode() for name in (*_IDENTITY, *identity_headers)}
+        self._kinds = _KINDS | dict.fromkeys(map(_folded, self._identity), Kind.DISGUISED)
 
     def __missing__(self, name: bytes) -> Kind | None:
         folded = _folded(name)
         kind = self._kinds.get(folded, Kind.FORWARDING if _FORWARDING.fullmatch(folded) else None)
-        if kind in {Kind.NOTED, Kind.FORWARDING} and folded != name.lower():
+        misspelled = kind in {Kind.NOTED, Kind.FORWARDING} and folded != name.lower()
+        if misspelled or name.lower() in self._identity:
             kind = Kind.DROPPED
         if len(name) <= _LONGEST_NAME:
             if len(self) >= _MOST_NAMES:

@@ -93,11 +93,12 @@ class Pool:
     def release(self, connection: Connection, reusable: bool) -> None:
         self._busy.discard(connection)
         transport = connection.transport
-        if connection.failure:
-            return
-        if transport.get_write_buffer_size() and not connection.source:
-            transport.abort()  # a WebSocket's last frames must go out, the rest of a request not
-        elif reusable and len(self._idle) < self._most_idle:
+        if (
+            reusable
+            and not connection.failure
+            and not transport.get_write_buffer_size()
+            and len(self._idle) < self._most_idle
+        ):
             connection.quiet = 0.0
             self._idle.append(connection)
         else:

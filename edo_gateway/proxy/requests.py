@@ -13,10 +13,10 @@ from aiohttp import HttpVersion11, hdrs
 
 from edo_gateway.core.cookies import without_own_cookies
 from edo_gateway.core.hosts import normal_host
-from edo_gateway.core.keys import ISSUED_TOKEN_PREFIX
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.proxy.address import Address
-from edo_gateway.proxy.headers import HeaderKinds, Kind, tokens
+from edo_gateway.proxy.credentials import passes
+from edo_gateway.proxy.headers import COOKIE, CREDENTIAL, FORWARDING, NOTED, HeaderKinds, tokens
 from edo_gateway.proxy.settings import RouteOptions
 from edo_gateway.web.call import Call, Replay
 
@@ -26,14 +26,7 @@ Header = tuple[bytes, bytes]
 _NEVER_FORWARDED = frozenset({"CONNECT", "TRACE"})
 _USUALLY_BODILESS = frozenset({"GET", "HEAD", "OPTIONS", "DELETE"})
 _ABOUT_THE_CARRIER = (b"if-", b"range", b"content-")
-_ISSUED = ISSUED_TOKEN_PREFIX.encode()
 _CONTROL = re.compile(r"[\x00\r\n]")
-_NOTED, _COOKIE, _CREDENTIAL, _FORWARDING = (
-    Kind.NOTED,
-    Kind.COOKIE,
-    Kind.CREDENTIAL,
-    Kind.FORWARDING,
-)
 _line = b": ".join
 
 
@@ -123,31 +116,19 @@ class RequestWriter:
             kind = kinds[header[0]]
             if kind is None:
                 kept.append(header)
-            elif kind is _NOTED:
+            elif kind is NOTED:
                 name, value = header[0].lower(), header[1]
                 if value != b"keep-alive" or name != b"connection":  # the usual one asks nothing
                     noted[name] = noted[name] + b"," + value if name in noted else value
-            elif kind is _COOKIE:
+            elif kind is COOKIE:
                 if cookies := without_own_cookies(header[1]):
                     kept.append((header[0], cookies))
-            elif kind is _CREDENTIAL:
-                if self._passes(call, *header):
+            elif kind is CREDENTIAL:
+                if passes(call, *header, self._pass_credential):
                     kept.append(header)
-            elif kind is _FORWARDING and trusted:
+            elif kind is FORWARDING and trusted:
                 kept.append(header)
         return kept, noted
-
-    def _passes(self, call: Call, name: bytes, value: bytes) -> bool:
-        """Whether an Authorization or X-API-Key header reaches the app."""
-        credential = call.identity.credential if call.identity else "session"
-        by_key_header = credential == "api_key" and "X-API-Key" in call.headers
-        if name.lower() == b"authorization":
-            if value[:6].lower() != b"bearer":
-                return True
-            token, authenticated = value[6:].lstrip(), credential != "session" and not by_key_header
-        else:
-            token, authenticated = value, by_key_header
-        return self._pass_credential if authenticated else not token.startswith(_ISSUED)
 
 
 def _frame(

@@ -3,7 +3,8 @@
 import asyncio
 import re
 import ssl
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 from edo_gateway.config.errors import ConfigError
@@ -11,11 +12,13 @@ from edo_gateway.config.files import read_text
 from edo_gateway.core.findings import Finding
 from edo_gateway.proxy import sockets
 from edo_gateway.proxy.address import parse_address
+from edo_gateway.proxy.credentials import passed_lines
 from edo_gateway.proxy.failures import Failure
 from edo_gateway.proxy.forwarder import Forwarder
 from edo_gateway.proxy.headers import HeaderKinds
 from edo_gateway.proxy.pool import Pool
 from edo_gateway.proxy.settings import RouteOptions
+from edo_gateway.web.call import Call
 
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
 
@@ -31,6 +34,10 @@ class Proxy:
         pools = [self._pool(url, route.upstream_ca_file) for url in dict.fromkeys(route.upstream)]
         self._forwarders.append(Forwarder(route, pools, self._kinds))
         return self._forwarders[-1]
+
+    def passed_credentials(self, route: RouteOptions) -> Callable[[Call], bytes]:
+        """For forward-auth: the lines of a request's credentials that the route's app may see."""
+        return partial(passed_lines, self._kinds, route.pass_credential)
 
     def drain(self) -> None:
         """From now on, every reply tells its client that the connection closes."""

@@ -47,15 +47,22 @@ class Upload:
 
     def start(self, connection: Connection, head: bytes) -> None:
         """Sends the head and what is at hand in one write; only a body with more needs a task."""
-        pieces = [head, *self._kept]
+        pieces = self._kept.copy()
         if not self.finished and not self._request.content.exception():
             pieces.append(self._framed(self._request.content.read_nowait()))
-        connection.write(b"".join(pieces))
+        connection.write(head, b"".join(pieces))
         if not self.finished:
             if self._owes_continue and (client := self._request.transport):
                 self._owes_continue = False
                 client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             self._pump = asyncio.create_task(self._send_rest(connection))
+
+    async def finish(self, connection: Connection) -> None:
+        """Returns once the whole body is sent, or cannot be."""
+        if pump := self._pump:
+            pump.add_done_callback(lambda _: connection.wake())
+            while not (pump.done() or connection.failure):
+                await connection.arrival()
 
     async def stop(self) -> None:
         """Returns once nothing reads the client's body, which takes only one reader at a time."""

@@ -2,13 +2,13 @@
 
 import gzip
 import random
-import subprocess
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+from tests.support.certificates import self_signed
 from tests.support.programs import free_port, need_program, running
 
 TEXT = random.Random(0).randbytes(2**20).hex().encode()
@@ -33,12 +33,9 @@ def nginx():
     program, plain, tls = need_program("nginx"), free_port(), free_port()
     with tempfile.TemporaryDirectory() as name:  # pytest's own are too long for a socket's path
         folder = Path(name)
-        request = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=localhost"
-        request += " -addext subjectAltName=DNS:localhost -keyout tls.key -out tls.pem"
-        command = [need_program("openssl"), *request.split()]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        pem = self_signed(folder, "tls").certificate_file.read_text()
         ca_file = folder / "ca.pem"
-        ca_file.write_text("# 社内 CA\n" + (folder / "tls.pem").read_text(), encoding="utf-16")
+        ca_file.write_text("# 社内 CA\n" + pem, encoding="utf-16")
         (folder / "file.txt").write_bytes(TEXT)
         (folder / "nginx.conf").write_text(CONFIG.format(folder=folder, plain=plain, tls=tls))
         with running([program, "-p", folder, "-c", "nginx.conf", "-e", "stderr"], tls):
@@ -92,7 +89,9 @@ async def test_tls_names_the_upstream_and_not_the_clients_host(nginx, start_fron
 async def test_a_certificate_that_does_not_check_out_is_refused(nginx, start_front, logs, fault):
     route = dict(nginx.routes["https"])
     if fault == "mismatch":
-        route["upstream"] = route["upstream"].replace("localhost", "127.0.0.1")
+        route["upstream"] = route["upstream"].replace(
+            "localhost", "127.1"
+        )  # not in the certificate
     else:
         del route["upstream_ca_file"]
     assert (await (await start_front(**route)).fetch()).refusal == (502, "upstream_unreachable")

@@ -1,10 +1,16 @@
 """What the app receives."""
 
 import pytest
+from aiohttp.test_utils import make_mocked_request
+from multidict import CIMultiDict
 
 from edo_gateway.core.identity import Identity
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.core.site import Site
+from edo_gateway.proxy import Proxy
 from edo_gateway.proxy.headers import HeaderKinds, Kind
-from edo_gateway.web.call import Replay
+from edo_gateway.proxy.settings import RouteOptions
+from edo_gateway.web.call import Call, Replay
 
 ADDED = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host", "x-request-id"]
 CHUNKED = "Transfer-Encoding: chunked"
@@ -154,6 +160,29 @@ async def test_the_credential_reaches_the_app_only_if_the_route_asks(
     assert [f"{name}: {value}" for name, value in request.headers[1:-5]] == passed
 
 
+def passed_in_forward_auth(*headers, identity=None):
+    request = make_mocked_request("GET", "/", CIMultiDict(line.split(": ") for line in headers))
+    call = Call(request, Site("http://app.test"), "id")
+    call.identity = identity
+    return Proxy(["X-Team"]).passed_credentials(RouteOptions(path="/"))(call)
+
+
+def test_forward_auth_passes_the_same_credentials():
+    cookies = ["cookie: a=1; X-Edo-Auth-User=s", "Cookie: X-Edo-Auth-User=s", "Cookie: b=2"]
+    lines = passed_in_forward_auth(
+        *cookies, BEARER, "x-api-key: abc", "x-edo-user: a", identity=Identity("bearer", {})
+    )
+    assert lines == b"Cookie: a=1; b=2\r\nX-API-Key: abc\r\n"
+    assert passed_in_forward_auth("Cookie: X-Edo-Auth-User=s", ISSUED_BEARER) == b""
+
+
+@pytest.mark.parametrize("name", ["X_Edo_User", "x.edo-assertion", "X_Team"])
+def test_forward_auth_refuses_identity_that_the_other_proxy_would_not_replace(name):
+    with pytest.raises(Refusal) as caught:
+        passed_in_forward_auth(f"{name}: forged")
+    assert caught.value.reason == "identity_forged"
+
+
 async def test_a_saved_form_takes_the_place_of_the_get_that_carries_it(start_forwarder, seen):
     saved = [("Content-Type", "text/plain"), ("Origin", "http://app.test"), ("X-Edo-User", "no")]
     front = await start_forwarder(method="POST", replay=Replay([*saved, ("A", "\r\nB: c")], b"a=1"))
@@ -239,4 +268,4 @@ def test_made_up_header_names_do_not_fill_memory():
     assert kinds[b"a" * 1000] is None
     assert len(kinds) <= 2048
     assert max(map(len, kinds)) < 100
-    assert kinds[b"x_edo_user"] is Kind.DROPPED
+    assert kinds[b"X-Edo-User"] is Kind.DROPPED

@@ -3,12 +3,15 @@
 import asyncio
 import random
 import socket
+import ssl
 import threading
+from contextlib import closing
 
 import aiohttp
 import pytest
 from aiohttp import web
 
+from tests.support.certificates import self_signed
 from tests.support.gateway import serving
 from tests.support.programs import eventually, free_port
 
@@ -55,6 +58,16 @@ async def test_an_answer_before_the_body_is_read_ends_both_connections(front, ra
     assert (reply.status, reply["Connection"]) == (413, "close")
     client.write(b"lf")
     assert await app.rest() == b"ha"
+
+
+async def test_an_app_that_says_yes_first_still_gets_the_whole_body(front, raw_upstream):
+    client = await front.ask("POST /", "Content-Length: 4", body=b"ha")
+    app = await raw_upstream.accept()
+    await app.head()
+    app.send("HTTP/1.1 202 Accepted", EMPTY)
+    assert (await client.response()).names == ["content-length"]
+    client.write(b"lf")
+    assert await app.rest() == b"half"
 
 
 async def test_an_answer_survives_the_app_closing_on_an_unread_upload(start_front):
@@ -196,6 +209,29 @@ async def test_websocket_subprotocol_large_frames_and_close_codes(start_front, h
         assert await eventually(lambda: close_codes) == [4000]
         async with http.ws_connect(url) as client:
             await client.send_str("bye")
+            assert (await client.receive())[:2] == (aiohttp.WSMsgType.CLOSE, 4001)
+
+
+async def test_a_websocket_with_tls_on_both_sides(start_front, http, tmp_path):
+    async def handle(request):
+        peer = web.WebSocketResponse()
+        await peer.prepare(request)
+        await peer.send_bytes(await peer.receive_bytes())
+        await peer.close(code=4001)
+        return peer
+
+    files = {name: str(path) for name, path in vars(self_signed(tmp_path)).items()}
+    server_tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    server_tls.load_cert_chain(*files.values())
+    loop, port, ca_file = asyncio.get_running_loop(), free_port(), files["certificate_file"]
+    with closing(await loop.create_server(web.Server(handle), "127.0.0.1", port, ssl=server_tls)):
+        front = await start_front(
+            {"tls": files}, upstream=f"https://127.0.0.1:{port}", upstream_ca_file=ca_file
+        )
+        trust = ssl.create_default_context(cafile=ca_file)
+        async with http.ws_connect(f"wss://127.0.0.1:{front.port}", ssl=trust) as client:
+            await client.send_bytes(BLOCK * 12)
+            assert await client.receive_bytes() == BLOCK * 12
             assert (await client.receive())[:2] == (aiohttp.WSMsgType.CLOSE, 4001)
 
 
