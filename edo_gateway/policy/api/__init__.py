@@ -1,0 +1,1 @@
+"""The gateway as a decision point: the AuthZEN Authorization API 1.0."""

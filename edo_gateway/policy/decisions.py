@@ -1,0 +1,35 @@
+"""A decision, and its line in the log."""
+
+from typing import NamedTuple
+
+import structlog
+
+from edo_gateway.policy.values import Question
+
+
+class Decision(NamedTuple):
+    permitted: bool
+    rule: str | None = None
+    """The rule that made it. None where no rule permits."""
+    failures: tuple[tuple[str, str], ...] = ()
+    """Each rule whose condition could not be evaluated, and why."""
+
+
+def log_decision(request_id: str, asked: str, question: Question, decision: Decision) -> None:
+    """Names the parties, and leaves their properties out."""
+    subject, resource = question["subject"], question["resource"]
+    structlog.get_logger().info(
+        "decision",
+        request_id=request_id,
+        asked=asked,
+        permitted=decision.permitted,
+        rule=decision.rule,
+        subject=_brief(subject["type"], subject["id"]),
+        action=_brief(question["action"]["name"]),
+        resource=_brief(resource["type"], resource["id"]),
+        failures=dict(decision.failures),
+    )
+
+
+def _brief(*names: object) -> str:
+    return ":".join(str(name)[:512] for name in names)

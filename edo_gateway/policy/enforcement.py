@@ -1,0 +1,78 @@
+"""A route's checks. A refusal tells the caller nothing of the rules or of the decision point."""
+
+from collections.abc import Sequence
+
+import structlog
+
+from edo_gateway.core.identity import Identity
+from edo_gateway.core.refusal import Refusal, SignInRequired
+from edo_gateway.feature import Check
+from edo_gateway.policy.decisions import Decision, log_decision
+from edo_gateway.policy.policy import Policy, Requirement, denied
+from edo_gateway.policy.remote import RemotePdp
+from edo_gateway.policy.settings import RouteOptions
+from edo_gateway.web.call import Call
+
+
+def checks_for(
+    route: RouteOptions, policy: Policy, remote: RemotePdp | None, *, logged: bool
+) -> list[Check]:
+    checks = [_local(each, route, policy, logged=logged) for each in policy.requirements(route)]
+    if route.policy == "remote":
+        if remote is None:
+            raise ValueError("a remote policy needs a decision point")
+        checks.append(_remote(remote, route, policy, logged=logged))
+    return checks
+
+
+def _local(requirement: Requirement, route: RouteOptions, policy: Policy, *, logged: bool) -> Check:
+    setting, decide, refusal = requirement
+    parties = policy.questioner(route, reads={})
+
+    def check(call: Call, identity: Identity) -> None:
+        decision = decide(call, identity)
+        if logged:
+            question = parties.questions(policy.subject(identity), call)[0]
+            log_decision(call.id, setting, question, decision)
+        if not decision.permitted:
+            raise refusal(decision)
+
+    return check
+
+
+def _remote(remote: RemotePdp, route: RouteOptions, policy: Policy, *, logged: bool) -> Check:
+    policy.require_settled_ids(route)
+    questioner = policy.questioner(route)
+
+    async def check(call: Call, identity: Identity) -> None:
+        for question in questioner.questions(policy.subject(identity), call):
+            try:
+                answer = await remote.ask(question, call.id)
+            except Refusal as failure:
+                log = structlog.get_logger()
+                log.error("pdp_failed", request_id=call.id, message=failure.message)
+                message = "The access policy cannot be consulted at the moment."
+                raise Refusal(
+                    503, "pdp_unavailable", message, headers={"Retry-After": "5"}
+                ) from None
+            if logged:
+                log_decision(call.id, "remote", question, Decision(answer.permitted))
+            if not answer.permitted:
+                raise _denial(identity, answer.acr_values)
+
+    return check
+
+
+def _denial(identity: Identity, acr_values: Sequence[str]) -> Refusal:
+    # Where the caller has what is asked for already, another sign-in would only go in circles.
+    if not acr_values or identity.claims.get("acr") in acr_values:
+        return denied()
+    message = "This request needs a stronger sign-in."
+    if identity.credential == "session":
+        return SignInRequired("step_up_required", message, acr_values=acr_values)
+    if identity.credential == "bearer":  # RFC 9470, 3
+        challenge = (
+            f'Bearer error="insufficient_user_authentication", acr_values="{" ".join(acr_values)}"'
+        )
+        return Refusal(401, "step_up_required", message, headers={"WWW-Authenticate": challenge})
+    return denied()
