@@ -7,6 +7,7 @@
 """
 
 import json
+import re
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -107,19 +108,26 @@ class Postgres:
 
 def _parsed(connection_string: SecretStr, setting: str) -> dict[str, str]:
     try:
-        given = conninfo_to_dict(connection_string.get_secret_value())
+        parameters = _parameters_in(connection_string.get_secret_value())
     except (Error, ValueError):  # its text may quote the password
         raise ConfigError(
             f"database.{setting} ({VARIABLES[setting]}): is not a connection string; write "
-            '"host=localhost dbname=tsurugi" or "postgresql://localhost:5432/tsurugi"'
+            '"host=localhost dbname=tsurugi" or "postgresql://localhost:5432/tsurugi", and in a '
+            "URL percent-encode the password"
         ) from None
-    parameters = {key: str(value) for key, value in given.items()}
     # The hosts are tried one by one, so they must be known even where a service file names them.
     found = libpq.effective(parameters)
-    hosts = {key: found[key] for key in ("host", "hostaddr", "port") if key in found}
-    return {"fallback_application_name": "edo-gateway", **parameters, **hosts} | {
-        "client_encoding": "UTF8"
-    }
+    parameters |= {key: found[key] for key in ("host", "hostaddr", "port") if key in found}
+    return {"fallback_application_name": "edo-gateway", **parameters, "client_encoding": "UTF8"}
+
+
+def _parameters_in(text: str) -> dict[str, str]:
+    parameters = {key: str(value) for key, value in conninfo_to_dict(text).items()}
+    # A bare @ or / in a URL's password makes part of it the host or port, which errors repeat.
+    hosts, ports = parameters.get("host", "").split(","), parameters.get("port", "")
+    if any(re.match("[^/@].*@", host) for host in hosts) or re.search("[^0-9, ]", ports):
+        raise ValueError
+    return parameters
 
 
 def _for_any_user(parameters: dict[str, str]) -> dict[str, str]:

@@ -1,9 +1,18 @@
 """The `[database]` and `[password_throttle]` tables, which more than one feature reads."""
 
 import os
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from edo_gateway.config.common import CommonSettings
 from edo_gateway.config.section import Duration, DurationOrZero, Section
@@ -83,6 +92,20 @@ class DatabaseSettings(Section):
             for name, variable in VARIABLES.items()
             if (value := os.environ.get(variable)) and f"{name}_file" not in data
         } | data
+
+    @field_validator(*VARIABLES, mode="wrap")
+    @classmethod
+    def _name_the_variable(
+        cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo
+    ) -> Any:
+        try:
+            return validate(value)
+        except ValidationError as invalid:
+            variable = VARIABLES[str(info.field_name)]
+            if value != os.environ.get(variable):
+                raise
+            mend = invalid.errors()[0]["msg"].removeprefix("Value error, ")
+            raise ValueError(f"{mend} (it is set by {variable})") from None
 
 
 class ThrottleSettings(Section):

@@ -114,8 +114,7 @@ class Throttle:
     async def attempt(self, account: str, address: str, check: Callable[[], Awaitable[T]]) -> T:
         """Runs `check`, whose `AuthenticationFailed` is what counts, or raises `Throttled`."""
         if len(self._under_way) >= _MOST_ATTEMPTS:
-            message = "Too many passwords are being checked. Try again in a moment."
-            raise Refusal(503, "password_checks_busy", message, headers={"Retry-After": "1"})
+            raise _busy()
         task = asyncio.create_task(self._attempt(account, network_of(address), check))
         self._under_way.add(task)
         task.add_done_callback(self._forget)
@@ -154,8 +153,10 @@ class Throttle:
         """Parallel attempts wait for each other, since they may all be right."""
         deadline = time.monotonic() + _TURN_PATIENCE
         while wait := await self._pay(keys, self._arguments(place)):
-            if wait > 0 or time.monotonic() > deadline:
-                raise Throttled(max(math.ceil(wait / 1000), 1))
+            if wait > 0:
+                raise Throttled(math.ceil(wait / 1000))
+            if time.monotonic() > deadline:
+                raise _busy()
             await asyncio.sleep(_TURN_PAUSE)
 
     def _arguments(self, place: str) -> list[int | str]:
@@ -169,3 +170,8 @@ class Throttle:
 
     def _hash(self, *parts: str) -> str:
         return hmac.new(self._hash_key, digest(*parts).encode(), "sha256").hexdigest()
+
+
+def _busy() -> Refusal:
+    message = "Too many passwords are being checked. Try again in a moment."
+    return Refusal(503, "password_checks_busy", message, headers={"Retry-After": "1"})
