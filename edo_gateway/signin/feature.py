@@ -1,8 +1,21 @@
 """Joins this feature to the pipeline."""
 
+from edo_gateway.config.errors import ConfigError
 from edo_gateway.feature import Feature, Services
 from edo_gateway.signin.settings import RouteOptions, Settings
 
 
 def build(settings: Settings, services: Services) -> Feature[RouteOptions] | None:
+    if settings.providers:
+        from edo_gateway.signin.assembly import SignIn  # the OIDC libraries are slow to import
+
+        return SignIn(settings, services)
+    for route in settings.routes:
+        if route.takes("session"):
+            raise ConfigError(
+                f'route {route.label}: takes "session", which is not set up; add a [[providers]] '
+                "table (or EDO_ISSUER), or give the route another `auth` or `public = true`"
+            )
+        if route.acr_values or route.max_age:
+            raise ConfigError(f"route {route.label}: acr_values and max_age need [[providers]]")
     return None

@@ -1,0 +1,46 @@
+"""Reading the session cookie, and the Set-Cookie lines that the gateway sends."""
+
+from email.utils import formatdate
+
+from edo_gateway.core.clock import Clock
+from edo_gateway.core.cookies import SAVED_FORM_COOKIE, SESSION_COOKIE
+from edo_gateway.core.hosts import host_name, within_domain
+from edo_gateway.signin.ids import is_session_id
+from edo_gateway.web.call import Call
+
+_MOST_COOKIES = 8
+
+
+def session_ids(call: Call) -> list[str]:
+    """The values that could be a session's id. Each may cost a call to the store."""
+    values = dict.fromkeys(filter(is_session_id, call.cookies(SESSION_COOKIE)))
+    return list(values)[:_MOST_COOKIES]
+
+
+class Cookies:
+    def __init__(self, domain: str | None, clock: Clock) -> None:
+        self._domain = domain
+        self._clock = clock
+
+    def is_shared_with(self, origin: str) -> bool:
+        name = host_name(origin.partition("://")[2])
+        return self._domain is not None and within_domain(name, self._domain)
+
+    def session(self, call: Call, value: str, seconds: float) -> str:
+        return self._line(call, SESSION_COOKIE, value, seconds)
+
+    def saved_form(self, call: Call, seconds: float) -> str:
+        return self._line(call, SAVED_FORM_COOKIE, "1", seconds)
+
+    def cleared(self, call: Call) -> str:
+        return self._line(call, SESSION_COOKIE, "", 0)
+
+    def _line(self, call: Call, name: str, value: str, seconds: float) -> str:
+        # Max-Age wins over Expires, and holds on a device whose clock is wrong.
+        expires = formatdate(self._clock() + seconds if seconds else 0, usegmt=True)
+        domain = f"; Domain={self._domain}" if self.is_shared_with(call.origin) else ""
+        secure = "; Secure" if call.site.secure else ""
+        return (
+            f"{name}={value}; Expires={expires}; Max-Age={int(seconds)}{domain}; Path=/{secure}; "
+            "HttpOnly; SameSite=Lax"
+        )

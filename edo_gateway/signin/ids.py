@@ -1,0 +1,60 @@
+"""The two kinds of value that the session cookie holds.
+
+A guest's id names a browser that has not signed in. It proves by its own MAC that the gateway
+issued it, so it needs no record, and it never gains an identity.
+
+A session's id is a handle and a secret. The handle finds the record and is no secret; the record
+lists the hashes of the ids that open it. Tabs that finish the same sign-in at once arrive at the
+same handle, so they leave one session, whichever of their cookies the browser keeps.
+"""
+
+import hmac
+import re
+
+from edo_gateway.core.keys import Keyring, digest, random_id
+
+_HANDLE = 24
+_MAC = 20
+_SESSION_ID = re.compile(r"[0-9a-f]{24}[A-Za-z0-9_-]{32}")
+_GUEST_ID = re.compile(r"[A-Za-z0-9_-]{32}[0-9a-f]{20}")
+_NAME = re.compile(r"[0-9a-f]{32}")
+
+
+def short_digest(*parts: str) -> str:
+    """128 bits: as hard to invert as an id is to guess, and half the size in the store."""
+    return digest(*parts)[:32]
+
+
+def new_session_id(*lineage: str) -> str:
+    return digest("handle", *lineage)[:_HANDLE] + random_id()
+
+
+def is_session_id(value: str) -> bool:
+    return _SESSION_ID.fullmatch(value) is not None
+
+
+def session_name(session_id: str) -> str:
+    """What a session goes by in the store, in lists and in logs. It opens nothing."""
+    return short_digest("session", session_id[:_HANDLE])
+
+
+def is_session_name(value: str) -> bool:
+    return _NAME.fullmatch(value) is not None
+
+
+class GuestIds:
+    def __init__(self, keyring: Keyring) -> None:
+        self._keys = keyring.derive("guest id")
+
+    def new(self) -> str:
+        body = random_id()
+        return body + _mac(self._keys[0], body)
+
+    def is_issued(self, value: str) -> bool:
+        return _GUEST_ID.fullmatch(value) is not None and any(
+            hmac.compare_digest(_mac(key, value[:-_MAC]), value[-_MAC:]) for key in self._keys
+        )
+
+
+def _mac(key: bytes, body: str) -> str:
+    return hmac.digest(key, body.encode(), "sha256").hex()[:_MAC]

@@ -1,0 +1,148 @@
+"""Renewing a session's access token with its refresh token.
+
+A refresh token may work only once. So one worker calls the provider, under a lock that outlasts the
+call, no client can cancel it, and the answer is saved even through a short outage of the store.
+"""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from time import monotonic
+
+import structlog
+
+from edo_gateway.core.keys import random_id
+from edo_gateway.core.refusal import Refusal
+from edo_gateway.feature import Services
+from edo_gateway.oidc.provider import Grant, Provider
+from edo_gateway.signin.background import Background
+from edo_gateway.signin.session import Session, refreshed, token_fields
+from edo_gateway.signin.sessions import Sessions
+from edo_gateway.store import StoreUnavailable
+from edo_gateway.web.audit import audit
+
+PATIENCE = 3
+"""How long after a refresh began a request still waits for it."""
+
+RETRY_PAUSE = 5
+_CALLS_PER_REFRESH = 5
+_SAVING_PATIENCE = 20
+_POLL_PAUSE = 0.25
+
+_UNLOCK = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
+
+log = structlog.get_logger()
+
+
+class Refresher:
+    def __init__(
+        self,
+        sessions: Sessions,
+        providers: Mapping[str, Provider],
+        background: Background,
+        services: Services,
+    ) -> None:
+        self._sessions = sessions
+        self._providers = providers
+        self._background = background
+        self._store = services.store
+        self._clock = services.clock
+        self._links = services.links
+        self._unlock = services.store.script(_UNLOCK)
+        self._running: dict[str, tuple[asyncio.Task[None], float]] = {}
+
+    def start(self, name: str) -> None:
+        if name not in self._running:
+            task = self._background.start(self._refresh_if_due(name))
+            self._running[name] = (task, monotonic() + PATIENCE)
+            task.add_done_callback(lambda _: self._running.pop(name))
+
+    async def wait(self, name: str) -> None:
+        """Raises what kept the refresh from being tried at all, such as a store that is full."""
+        task, deadline = self._running[name]
+        if (left := deadline - monotonic()) > 0 and (await asyncio.wait([task], timeout=left))[0]:
+            task.result()
+
+    async def _refresh_if_due(self, name: str) -> None:
+        lock, holder = self._store.key("refresh-lock", name), random_id()
+        while session := await self._due(name):
+            calls = _CALLS_PER_REFRESH * self._providers[session.provider].settings.timeout
+            ttl = int(calls + 2 * _SAVING_PATIENCE)
+            if not await self._store.call("SET", lock, holder, "NX", "EX", ttl):
+                await self._store.changed(self._sessions.key(name), _POLL_PAUSE)
+                continue
+            try:
+                # The last holder may have finished between the reading and the lock.
+                if session := await self._due(name):
+                    await self._refresh(session)
+            finally:
+                with suppress(StoreUnavailable):
+                    await self._unlock([lock], [holder])
+            return
+
+    async def _due(self, name: str) -> Session | None:
+        session = await self._sessions.get(name)
+        is_due = session and session.refresh_token and self._clock() >= session.refresh_at
+        return session if is_due else None
+
+    async def _refresh(self, session: Session) -> None:
+        provider = self._providers[session.provider]
+        try:
+            grant = await provider.refresh(
+                session.refresh_token or "", session.id_token, session.scopes
+            )
+        except Refusal as refusal:
+            await self._failed(session, refusal)
+        else:
+            await self._save(session, grant)
+
+    async def _failed(self, session: Session, refusal: Refusal) -> None:
+        facts = {"iss": session.iss, "sub": session.sub, "reason": refusal.reason}
+        if _is_about_the_user(refusal):
+            # Another tab's sign-in may have brought a new refresh token meanwhile.
+            current = await self._sessions.get(session.name)
+            if current and current.at_tag == session.at_tag:
+                await self._sessions.end([session.name])
+                audit("session_ended", session=session.name, **facts)
+            return
+        log.warning("refresh_failed", message=refusal.message, **facts)
+        now = self._clock()
+        since = session.failing_since or now
+        await self._change(
+            session, lambda s: replace(s, failing_since=since, refresh_at=now + RETRY_PAUSE)
+        )
+
+    async def _save(self, session: Session, grant: Grant) -> None:
+        now = self._clock()
+        news = token_fields(grant, now) | {"claims": grant.claims or session.claims}
+        renewed = refreshed(session, news, now)
+        deadline = monotonic() + _SAVING_PATIENCE
+        while True:
+            try:
+                for listener in self._links.claims_listeners if grant.claims else ():
+                    await listener(grant.claims)
+                await self._sessions.tokens.put(renewed)
+                current = await self._change(session, lambda s: refreshed(s, news, now))
+                if current is None or renewed.at_tag not in current.tags:
+                    await self._sessions.tokens.remove([renewed.at_tag])
+                return
+            except StoreUnavailable:
+                if monotonic() > deadline:
+                    raise
+                await asyncio.sleep(_POLL_PAUSE)
+
+    async def _change(self, read: Session, change: Callable[[Session], Session]) -> Session | None:
+        """Changes the session if it still has the token that was read, and returns it as it is."""
+        while found := await self._sessions.get_for_update(read.name):
+            current, revision = found
+            if current.at_tag != read.at_tag:
+                return current
+            if await self._sessions.update(current, changed := change(current), revision):
+                return changed
+        return None
+
+
+def _is_about_the_user(refusal: Refusal) -> bool:
+    """Anything else is an outage or the operator's mistake, and gets grace."""
+    return refusal.status < 500 or refusal.reason.endswith("subject_mismatch")

@@ -1,0 +1,36 @@
+import pytest
+
+from tests.signin.steps import ADMIN_TOKEN, APP_TOKEN
+
+
+@pytest.fixture
+def start(start_gateway, provider, app):
+    """A gateway with one provider, the admin listener, and `/ui` unless `routes` are given."""
+
+    async def start(routes=({"path": "/ui"},), **settings):
+        defaults = {
+            "providers": [provider.settings()],
+            "admin": {"tokens": [ADMIN_TOKEN]},
+            "token_store": {"tokens": [APP_TOKEN]},
+            "routes": [{"upstream": app.url, **route} for route in routes],
+        }
+        return await start_gateway(**defaults | settings)
+
+    return start
+
+
+@pytest.fixture
+async def gateway(start):
+    return await start()
+
+
+@pytest.fixture
+def guest(gateway, visit):
+    return visit(gateway)
+
+
+@pytest.fixture
+async def alice(gateway, visit):
+    visitor = visit(gateway)
+    await visitor.sign_in("/ui")
+    return visitor
