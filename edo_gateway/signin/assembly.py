@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from edo_gateway.core.findings import Finding
 from edo_gateway.core.identity import Identity
-from edo_gateway.feature import Endpoint, Feature, Services, Stages
+from edo_gateway.feature import Check, Endpoint, Feature, Services, Stages
 from edo_gateway.oidc.provider import Provider
 from edo_gateway.signin import admin, backchannel
 from edo_gateway.signin import navigation as paths
@@ -14,7 +14,7 @@ from edo_gateway.signin.attempts import Attempts
 from edo_gateway.signin.authenticator import SessionAuthenticator, live_of
 from edo_gateway.signin.background import Background
 from edo_gateway.signin.browsers import Browsers
-from edo_gateway.signin.cookies import Cookies
+from edo_gateway.signin.cookies import Cookies, check_websocket_origin
 from edo_gateway.signin.demands import Demands, route_check
 from edo_gateway.signin.departure import Departure
 from edo_gateway.signin.directory import Directory
@@ -79,11 +79,11 @@ class SignIn(Feature[RouteOptions]):
     def stages(self, route: RouteOptions) -> Stages:
         demands = Demands.of_route(route)
         issuers = {provider.name: provider.issuers for provider in self._settings.providers}
-        return Stages(
-            self._authenticator.authenticate,
-            [route_check(demands, issuers, self._clock)] if demands != Demands() else [],
-            [_access_token_line] if route.pass_access_token else [],
-        )
+        checks: list[Check] = [check_websocket_origin] if route.takes("session") else []
+        if demands != Demands():
+            checks.append(route_check(demands, issuers, self._clock))
+        headers = [_access_token_line] if route.pass_access_token else []
+        return Stages(self._authenticator.authenticate, checks, headers)
 
     def endpoints(self) -> Sequence[Endpoint]:
         own = self._settings.session

@@ -115,9 +115,8 @@ class SessionAuthenticator:
             return None
         live = live_of(identity)
         if await self._activity.is_idle(live.name, live.used_at, now):
-            if await self._background.finish(self._sessions.end([live.name], wait=False)):
-                user = {"iss": identity.iss, "sub": identity.sub}
-                audit("session_ended", None, session=live.name, reason="idle", **user)
+            for ended in await self._background.finish(self._sessions.end([live.name], wait=False)):
+                audit("session_ended", None, reason="idle", **ended.facts)
             return None
         return identity
 

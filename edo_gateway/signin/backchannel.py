@@ -72,8 +72,7 @@ class BackChannel:
         mark = self._mark(token.iss, kind, value)
         await self._note(mark, self._mark_lifetime)
         for session in await self._sessions.end(await self._names(token)):
-            user = {"iss": session.iss, "sub": session.sub}
-            audit("logout", call, by="provider", session=session.name, **user)
+            audit("logout", call, by="provider", **session.facts)
         await self._note(obeyed, token.expires_at - self._clock())
 
     async def _note(self, key: str, seconds: float) -> None:

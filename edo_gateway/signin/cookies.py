@@ -4,7 +4,9 @@ from email.utils import formatdate
 
 from edo_gateway.core.clock import Clock
 from edo_gateway.core.cookies import SAVED_FORM_COOKIE, SESSION_COOKIE
-from edo_gateway.core.hosts import host_name, within_domain
+from edo_gateway.core.hosts import host_name, origin_of, within_domain
+from edo_gateway.core.identity import Identity
+from edo_gateway.core.refusal import Refusal
 from edo_gateway.signin.ids import is_session_id
 from edo_gateway.web.call import Call
 
@@ -15,6 +17,18 @@ def session_ids(call: Call) -> list[str]:
     """The values that could be a session's id. Each may cost a call to the store."""
     values = dict.fromkeys(filter(is_session_id, call.cookies(SESSION_COOKIE)))
     return list(values)[:_MOST_COOKIES]
+
+
+def check_websocket_origin(call: Call, identity: Identity) -> None:
+    """CORS does not hold for WebSockets: any page that gets the cookie sent could read one."""
+    origin = call.headers.get("Origin")
+    if origin is None or identity.credential != "session":
+        return
+    # A proxy that asks by forward-auth keeps the Upgrade header to itself.
+    is_websocket = call.is_websocket or "Sec-WebSocket-Key" in call.headers
+    if is_websocket and origin_of(origin) != call.origin and origin not in call.site.cors_origins:
+        message = f"A WebSocket must be opened by a page of {call.origin} or of `cors_origins`."
+        raise Refusal(403, "cross_origin", message)
 
 
 class Cookies:

@@ -97,7 +97,7 @@ class Directory:
     async def _revoke(self, names: Sequence[str], call: Call | None) -> int:
         ended = await self.sessions.end(names)
         for session in ended:
-            audit("session_revoked", call, session=session.name, iss=session.iss, sub=session.sub)
+            audit("session_revoked", call, **session.facts)
         return len(ended)
 
     def _issuer(self, iss: str | None) -> str:

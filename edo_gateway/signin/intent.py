@@ -10,7 +10,9 @@ from typing import Literal
 
 from multidict import MultiDict
 
+from edo_gateway.core.identity import Identity
 from edo_gateway.core.refusal import Refusal
+from edo_gateway.signin.authenticator import live_of
 from edo_gateway.signin.demands import Demands
 from edo_gateway.signin.navigation import LOGIN_PATH, link
 
@@ -41,6 +43,12 @@ class Intent:
         max_age = int(query["max_age"]) if query.get("max_age") else None
         demands = Demands(chosen, query.get("acr_values", "").split(), max_age)
         return cls(target, demands, "sign_in", query.get("prompt"), query.get("login_hint"))
+
+    def is_fulfilled_by(self, identity: Identity | None, now: float) -> bool:
+        """Whether this session makes the trip needless."""
+        if identity is None or self.prompt or self.purpose == "refresh":
+            return False
+        return self.demands.is_met_by(live_of(identity), now)
 
     def link(self, provider: str | None = None) -> str:
         demands = self.demands

@@ -94,7 +94,7 @@ class Logout:
         remnants = await self._browsers.remnants(call)
         names = [*(s.name for s in own), *(r.session for r in remnants), *others]
         for session in await self._sessions.end(list(dict.fromkeys(names))):
-            audit("logout", call, by="user", session=session.name, iss=session.iss, sub=session.sub)
+            audit("logout", call, by="user", **session.facts)
         await self._sessions.forget({*hashed.values(), *(h for s in own for h in s.ids)})
         if own:
             return own[0].provider, own[0].id_token

@@ -121,6 +121,5 @@ class Opening:
             raise Refusal(401, "logged_out_meanwhile", message)
         if replaced:
             await self._background.finish(self._sessions.retire(replaced, session))
-        user = {"iss": session.iss, "sub": session.sub, "provider": provider}
-        audit("sign_in", call, session=session.name, purpose=intent.purpose, **user)
+        audit("sign_in", call, purpose=intent.purpose, **session.facts)
         return Opened(opened.session_id, session)

@@ -9,13 +9,14 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from time import monotonic
+from typing import Any
 
 import structlog
 
 from edo_gateway.core.keys import random_id
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.feature import Services
-from edo_gateway.oidc.provider import Grant, Provider
+from edo_gateway.oidc.provider import Provider
 from edo_gateway.signin.background import Background
 from edo_gateway.signin.session import Session, refreshed, token_fields
 from edo_gateway.signin.sessions import Sessions
@@ -94,34 +95,34 @@ class Refresher:
             )
         except Refusal as refusal:
             await self._failed(session, refusal)
-        else:
-            await self._save(session, grant)
+            return
+        now = self._clock()
+        news = token_fields(grant, now)
+        try:
+            for listener in self._links.claims_listeners if grant.claims else ():
+                await listener(grant.claims)
+            news["claims"] = grant.claims or session.claims
+        except Refusal as refusal:
+            # The refresh has failed, but its tokens are kept: the old ones may be spent.
+            news |= _failure(session, refusal, now)
+        await self._save(session, news, now)
 
     async def _failed(self, session: Session, refusal: Refusal) -> None:
-        facts = {"iss": session.iss, "sub": session.sub, "reason": refusal.reason}
-        if _is_about_the_user(refusal):
-            # Another tab's sign-in may have brought a new refresh token meanwhile.
-            current = await self._sessions.get(session.name)
-            if current and current.at_tag == session.at_tag:
-                await self._sessions.end([session.name])
-                audit("session_ended", session=session.name, **facts)
+        if not _is_about_the_user(refusal):
+            failure = _failure(session, refusal, self._clock())
+            await self._change(session, lambda current: replace(current, **failure))
             return
-        log.warning("refresh_failed", message=refusal.message, **facts)
-        now = self._clock()
-        since = session.failing_since or now
-        await self._change(
-            session, lambda s: replace(s, failing_since=since, refresh_at=now + RETRY_PAUSE)
-        )
+        # Another tab's sign-in may have brought a new refresh token meanwhile.
+        current = await self._sessions.get(session.name)
+        if current and current.at_tag == session.at_tag:
+            await self._sessions.end([session.name])
+            audit("session_ended", None, reason=refusal.reason, **session.facts)
 
-    async def _save(self, session: Session, grant: Grant) -> None:
-        now = self._clock()
-        news = token_fields(grant, now) | {"claims": grant.claims or session.claims}
+    async def _save(self, session: Session, news: dict[str, Any], now: float) -> None:
         renewed = refreshed(session, news, now)
         deadline = monotonic() + _SAVING_PATIENCE
         while True:
             try:
-                for listener in self._links.claims_listeners if grant.claims else ():
-                    await listener(grant.claims)
                 await self._sessions.tokens.put(renewed)
                 current = await self._change(session, lambda s: refreshed(s, news, now))
                 if current is None or renewed.at_tag not in current.tags:
@@ -146,3 +147,8 @@ class Refresher:
 def _is_about_the_user(refusal: Refusal) -> bool:
     """Anything else is an outage or the operator's mistake, and gets grace."""
     return refusal.status < 500 or refusal.reason.endswith("subject_mismatch")
+
+
+def _failure(session: Session, refusal: Refusal, now: float) -> dict[str, Any]:
+    log.warning("refresh_failed", reason=refusal.reason, message=refusal.message, **session.facts)
+    return {"failing_since": session.failing_since or now, "refresh_at": now + RETRY_PAUSE}

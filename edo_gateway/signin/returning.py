@@ -157,9 +157,8 @@ class Returning:
         intent = trip.intent
         if trip.form:
             raise not_sent("the sign-in came back to another session than the one that posted it")
-        if browser.identity and intent.purpose != "refresh" and not intent.prompt:
-            if intent.demands.is_met_by(live_of(browser.identity), self._clock()):
-                return self._navigation.arrive(call, intent.target, trip.fragment_at)
+        if intent.is_fulfilled_by(browser.identity, self._clock()):
+            return self._navigation.arrive(call, intent.target, trip.fragment_at)
         if not trip.restarted and "error" not in answer:
             return await self._departure.restart(call, browser, trip)
         if not browser.bindings:

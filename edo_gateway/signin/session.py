@@ -64,6 +64,11 @@ class Session:
         return user_name(self.iss, self.sub)
 
     @property
+    def facts(self) -> dict[str, str]:
+        """What a log may say of it."""
+        return {"session": self.name, "iss": self.iss, "sub": self.sub, "provider": self.provider}
+
+    @property
     def tags(self) -> dict[str, int]:
         return {**self.earlier_tags, self.at_tag: self.at_exp}
 

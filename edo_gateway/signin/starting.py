@@ -75,9 +75,9 @@ class Starting:
         target = self._navigation.asked_target(call, query.get("redirect_uri"))
         intent = Intent.of_link(target, query, self._provider_names)
         browser = await self._browsers.recognise(call)
-        if browser.identity and not intent.prompt:
-            if intent.demands.is_met_by(live_of(browser.identity), self._clock()):
-                return redirect(target)
+        if intent.is_fulfilled_by(browser.identity, self._clock()):
+            return redirect(target)
+        if not intent.prompt:
             intent = replace(intent, demands=_at_own_provider(intent.demands, browser.identity))
         return await self._start_or_choose(call, browser, intent)
 
