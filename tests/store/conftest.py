@@ -25,5 +25,5 @@ async def other(store_settings):
 @pytest.fixture
 def server(tmp_path):
     """A server that the test may break."""
-    with RedisServer(tmp_path, "enable-debug-command yes", persist=True) as started:
+    with RedisServer(tmp_path, persist=True) as started:
         yield started

@@ -92,7 +92,7 @@ async def test_tls_checks_both_sides(shared_redis):
     no_certificate = {"certificate_file": None, "private_key_file": None}
     for change, cause in [
         ({"ca_file": None}, "certificate verify failed"),
-        ({"url": good["url"].replace("127.0.0.1", "localhost")}, "Hostname mismatch"),
+        ({"url": good["url"].replace("127.0.0.1", "127.1")}, "Hostname mismatch"),
         ({"url": good["url"].replace("rediss", "redis"), "ca_file": None, **no_certificate}, ""),
         (no_certificate, ""),
     ]:

@@ -36,7 +36,11 @@ async def deposed_master_is_left(group):
         key, old = store.key("session"), group.master_of()
         await store.records.put(key, ALICE, 600, durable=True)
         cache = await cached(other, key)
+        replica = group.servers[1]
+        replica.call("ACL", "SETUSER", "default", "-slaveof")  # holds the failover halfway
         group.fail_over()
+        await refused(store.records.delete(store.key("another")), "failover is under way")
+        replica.call("REPLICAOF", "NO", "ONE")
         await once_served(lambda: revoke(store, key))
         assert await once_served(lambda: _is_gone(other, cache, key))
         await eventually(lambda: group.master_of() is not old)
@@ -54,7 +58,7 @@ async def test_sentinel_replaces_a_killed_master(tmp_path):
 
 
 async def test_sentinel_deposes_a_master_that_still_answers_and_then_fails_itself(tmp_path):
-    with SentinelGroup(tmp_path, replicas=1) as group:
+    with SentinelGroup(tmp_path, replicas=1, down_after_ms=30_000, failover_ms=60_000) as group:
         await deposed_master_is_left(group)
         async with opened_store(group.settings) as store:
             await eventually(store.is_ready)

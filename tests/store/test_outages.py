@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from structlog.testing import capture_logs
 
-from edo_gateway.store import connection
+from edo_gateway.store import StoreUnavailable, connection
 from tests.store.steps import ALICE, cached, look_up, once_served, refused
 from tests.support.programs import eventually, free_port
 from tests.support.store import opened_store
@@ -37,6 +37,23 @@ async def test_a_restart_keeps_the_records(store, server):
     await refused(look_up(store, cache, "edo:session"))
     server.start()
     assert await once_served(lambda: look_up(store, cache, "edo:session")) == ALICE
+
+
+async def test_a_server_that_is_loading_is_not_taken_for_empty(store, server):
+    await asyncio.gather(*(store.call("SET", f"edo:{n}", "x" * 1024) for n in range(3000)))
+    server.call("BGREWRITEAOF")
+    await eventually(lambda: server.info("persistence")["aof_rewrite_in_progress"] == "0")
+    server.stop()
+    with (server.folder / "redis.conf").open("a") as config:
+        config.write("key-load-delay 10000\nloading-process-events-interval-bytes 1024\n")
+    server.start()
+
+    async def is_told_to_wait():
+        with pytest.raises(StoreUnavailable) as caught:
+            await store.records.get("edo:session")
+        return "LOADING" in caught.value.cause
+
+    await eventually(is_told_to_wait)
 
 
 async def test_a_new_connection_empties_the_caches_though_the_stream_looks_the_same(store, server):

@@ -1,9 +1,8 @@
 """What a Redis that takes only TLS, client certificates and an ACL user needs, on both sides."""
 
 import ssl
-import subprocess
 
-from tests.support.programs import need_program
+from tests.support.certificates import self_signed
 
 ACL_RULES = "+@all -@dangerous +info +cluster|slots"
 """As docs/store.md gives them."""
@@ -11,20 +10,15 @@ PASSWORD = "p@ss/w:rd%20#?"
 
 
 class Secured:
-    """One certificate for 127.0.0.1, under an authority of its own, serves servers and clients."""
+    """One certificate is the authority's, the servers' and the clients'."""
 
     def __init__(self, folder):
-        self.ca, self.certificate, self.key = (folder / n for n in ("ca.pem", "tls.pem", "tls.key"))
-        ca_key = folder / "ca.key"
-        _issue(self.ca, ca_key, "/CN=Test CA", "-addext", "keyUsage=critical,keyCertSign")
-        _issue(
-            *(self.certificate, self.key, "/CN=Redis", "-CA", self.ca, "-CAkey", ca_key),
-            *("-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"),
-        )
+        made = self_signed(folder, "redis")
+        self.certificate, self.key = made.certificate_file, made.private_key_file
         self.settings = {
             "username": "edo",
             "password": PASSWORD,
-            "ca_file": str(self.ca),
+            "ca_file": str(self.certificate),
             "certificate_file": str(self.certificate),
             "private_key_file": str(self.key),
         }
@@ -33,7 +27,7 @@ class Secured:
         return [
             "port 0",
             f"tls-port {port}",
-            f'tls-ca-cert-file "{self.ca}"',
+            f'tls-ca-cert-file "{self.certificate}"',
             f'tls-cert-file "{self.certificate}"',
             f'tls-key-file "{self.key}"',
             "tls-replication yes",
@@ -44,13 +38,6 @@ class Secured:
         ]
 
     def wrap(self, connection):
-        context = ssl.create_default_context(cafile=self.ca)
+        context = ssl.create_default_context(cafile=self.certificate)
         context.load_cert_chain(self.certificate, self.key)
         return context.wrap_socket(connection, server_hostname="127.0.0.1")
-
-
-def _issue(certificate, key, subject, *options):
-    command = [need_program("openssl"), "req", "-x509", "-nodes", "-days", "2", "-subj", subject]
-    command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
-    command += ["-keyout", key, "-out", certificate, *options]
-    subprocess.run(command, check=True, capture_output=True)

@@ -131,14 +131,14 @@ class RedisServer(Started):
 class SentinelGroup(Started):
     NAME = "edo"
 
-    def __init__(self, folder, replicas=2, down_after_ms=3000, **options):
+    def __init__(self, folder, replicas=2, down_after_ms=3000, failover_ms=3000, **options):
         first = RedisServer(folder, "repl-ping-replica-period 1", **options)
         follow = f"replicaof 127.0.0.1 {first.port}"
         self.servers = [first, *(RedisServer(folder, follow, **options) for _ in range(replicas))]
         config = [
             f"sentinel monitor {self.NAME} 127.0.0.1 {first.port} 2",
             f"sentinel down-after-milliseconds {self.NAME} {down_after_ms}",
-            f"sentinel failover-timeout {self.NAME} 3000",
+            f"sentinel failover-timeout {self.NAME} {failover_ms}",
         ]
         self.sentinels = [RedisServer(folder, *config, sentinel=True, **options) for _ in range(3)]
         self.processes = self.servers + self.sentinels
