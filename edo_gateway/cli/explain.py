@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 import click
 
+from edo_gateway.apikeys.key import KEY_ISSUER
 from edo_gateway.cli.options import config_option, json_option
 from edo_gateway.cli.output import print_json, printable
 from edo_gateway.core.identity import Identity
@@ -119,11 +120,18 @@ def _caller(
     credential = claims.get("credential", "session" if route.takes("session") else route.auth[0])
     if credential not in route.auth:
         raise SignInRequired(message=f"The route takes only {', '.join(route.auth)}.")
-    issuers = {"api_key": "urn:edo:api-key", "app": f"{settings.public_url}/", "database": None}
-    issuer = claims.get("iss") or issuers.get(credential, policy.home_issuer)
+    issuer = claims.get("iss") or _usual_issuer(credential, settings, policy.home_issuer)
     if issuer is None:
         raise click.BadParameter('needs "iss", to say whose user this is', param_hint="--claims")
     return Identity(credential, {"sub": "someone", **claims, "iss": issuer})
+
+
+def _usual_issuer(credential: str, settings: Settings, home_issuer: str | None) -> str | None:
+    if credential == "bearer" and settings.bearer:
+        issuers = [issuer for each in settings.bearer.issuers for issuer in each.issuers]
+        return issuers[0] if len(issuers) == 1 else None
+    fixed = {"session": home_issuer, "api_key": KEY_ISSUER, "app": f"{settings.public_url}/"}
+    return fixed.get(credential)
 
 
 def _judge(

@@ -1,11 +1,13 @@
 """What `edo-gateway check` says about authorization."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
+from edo_gateway.config.route import Credential
 from edo_gateway.core.findings import Finding
 from edo_gateway.core.identity import Identity
 from edo_gateway.core.refusal import Refusal
+from edo_gateway.oidc.settings import IssuerSettings
 from edo_gateway.policy.policy import Policy
 from edo_gateway.policy.questions import RESOURCE_TYPE, Imagined
 from edo_gateway.policy.remote import RemotePdp
@@ -29,6 +31,7 @@ _PUBLIC_ISSUERS = frozenset(
         "https://login.salesforce.com",
         "https://orcid.org",
         "https://slack.com",
+        "https://token.actions.githubusercontent.com",
         "https://www.facebook.com",
         "https://www.linkedin.com/oauth",
         "https://www.paypal.com",
@@ -38,14 +41,19 @@ _STRANGER = {"sub": "stranger", "email": "stranger@stranger.invalid", "email_ver
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 
 
-def public_issuers(settings: Settings) -> dict[str, str]:
-    """Each public issuer, and the name of its provider."""
-    return {
-        issuer: provider.name
-        for provider in settings.providers
-        for issuer in provider.issuers
-        if issuer.rstrip("/") in _PUBLIC_ISSUERS
+def public_issuers(settings: Settings) -> list[tuple[Credential, str]]:
+    bearer = getattr(settings, "bearer", None)  # the bearer feature's table
+    sources: dict[Credential, Sequence[IssuerSettings]] = {
+        "session": settings.providers,
+        "bearer": bearer.issuers if bearer else (),
     }
+    return [
+        (credential, issuer)
+        for credential, listed in sources.items()
+        for each in listed
+        for issuer in each.issuers
+        if issuer.rstrip("/") in _PUBLIC_ISSUERS
+    ]
 
 
 def local_findings(settings: Settings, policy: Policy) -> Iterator[Finding]:
@@ -55,22 +63,20 @@ def local_findings(settings: Settings, policy: Policy) -> Iterator[Finding]:
     for issuer in (issuer for provider in settings.providers for issuer in provider.issuers):
         if issuer != named and issuer.rstrip("/").lower() == named.rstrip("/").lower():
             yield Finding("warning", "policy", f'issuer is "{named}", which is not "{issuer}"')
-    for route, (issuer, name) in product(settings.routes, public_issuers(settings).items()):
-        if route.takes("session") and _admits_a_stranger(route, issuer, settings, policy):
+    for route, (credential, issuer) in product(settings.routes, public_issuers(settings)):
+        stranger = Identity(credential, {"iss": issuer, **_STRANGER})
+        if route.takes(credential) and _admits(route, stranger, settings, policy):
             message = (
-                f"anyone can open an account at provider {name} ({issuer}), and any account may "
-                "enter; narrow it with `allow`, `permissions` or `policy`"
+                f"anyone can open an account at {issuer}, and any account may enter "
+                f"(by {credential}); narrow it with `allow`, `permissions` or `policy`"
             )
             yield Finding("warning", f"route {route.label}", message)
 
 
-def _admits_a_stranger(
-    route: RouteOptions, issuer: str, settings: Settings, policy: Policy
-) -> bool:
+def _admits(route: RouteOptions, stranger: Identity, settings: Settings, policy: Policy) -> bool:
     """Tries the route's own rules, so that one such as `email_verified` alone is seen through."""
     if route.policy == "remote":
         return False
-    stranger = Identity("session", {"iss": issuer, **_STRANGER})
     host = route.host or settings.public_url.partition("://")[2]
     path = route.path.replace("{", "").replace("}", "")
     requirements = policy.requirements(route)

@@ -8,6 +8,8 @@ import asyncio
 import hashlib
 import json
 import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -75,20 +77,14 @@ class RemotePdp:
 
     async def _evaluate(self, question: Question, request_id: str) -> Answer:
         headers = self._headers | {"X-Request-ID": request_id}
-        try:
-            async with asyncio.timeout(self._settings.remote_timeout):
-                reply = await self._call(await self._endpoint.get(), _encoded(question), headers)
-        except TimeoutError:
-            raise self._too_slow() from None
+        async with self._in_time():
+            reply = await self._call(await self._endpoint.get(), _encoded(question), headers)
         return read_answer(reply)
 
     async def _discover(self) -> str:
         base = urlsplit(self.url)
-        try:
-            async with asyncio.timeout(self._settings.remote_timeout):
-                reply = await self._call(base._replace(path=METADATA_PATH + base.path).geturl())
-        except TimeoutError:
-            raise self._too_slow() from None
+        async with self._in_time():
+            reply = await self._call(base._replace(path=METADATA_PATH + base.path).geturl())
         endpoint = read_endpoint(reply, self.url)
         if not self._settings.may_call(endpoint):
             raise _failure("names an evaluation endpoint that is plain http beyond loopback")
@@ -123,14 +119,20 @@ class RemotePdp:
         async with self._session.request(
             "POST" if body else "GET", url, data=body, headers=headers, allow_redirects=False
         ) as response:
-            content = b""
+            content = bytearray()
             while chunk := await response.content.readany():
-                if len(content := content + chunk) > LARGEST_REPLY:
+                content += chunk
+                if len(content) > LARGEST_REPLY:
                     raise _failure("sent more than 1 MiB")
-            return Reply(response.status, response.content_type, content)
+            return Reply(response.status, response.content_type, bytes(content))
 
-    def _too_slow(self) -> Refusal:
-        return _failure(f"did not answer within {self._settings.remote_timeout:g} s")
+    @asynccontextmanager
+    async def _in_time(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(self._settings.remote_timeout):
+                yield
+        except TimeoutError:
+            raise _failure(f"did not answer within {self._settings.remote_timeout:g} s") from None
 
 
 def read_endpoint(metadata: Reply, pdp_url: str) -> str:

@@ -6,6 +6,8 @@ from tests.support.gateway import Client, write_config
 from tests.support.programs import ROOT
 
 TOKEN = "a-token-for-the-decision-point"
+ADMIN = {"tokens": [TOKEN]}
+AUDIENCE = "https://api.example.org"
 EXAMPLES = {
     "rules": str(ROOT / "config/rules.toml"),
     "entities": str(ROOT / "config/entities.json"),
@@ -51,10 +53,20 @@ class Pdp(Client):
         self.gateway = gateway
 
     async def ask(self, operation, body=None, headers=None, **options):
-        headers = {"Authorization": f"Bearer {TOKEN}", **(headers or {})}
+        headers = bearer(TOKEN) | (headers or {})
         return await self.post(f"/access/v1/{operation}", json=body, headers=headers, **options)
 
     async def permits(self, body):
         reply = await self.ask("evaluation", body)
         assert reply.status == 200, reply.text
         return reply.json["decision"]
+
+
+async def new_key(gateway, *permissions):
+    """The gateway needs `admin=ADMIN`."""
+    order = {"name": "test", "permissions": list(permissions)}
+    return (await gateway.admin.post("/keys", json=order, headers=bearer(TOKEN))).json
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}

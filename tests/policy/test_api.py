@@ -6,9 +6,12 @@ import pytest
 from yarl import URL
 
 from tests.policy.steps import (
+    ADMIN,
     EXAMPLES,
     TOKEN,
+    bearer,
     entity,
+    new_key,
     permit,
     policy_files,
     question,
@@ -69,6 +72,16 @@ async def test_every_operation_needs_a_token(pdp):
         assert refusal(wrong) == (401, "token_invalid")
         assert anonymous.headers["WWW-Authenticate"] == "Bearer"
     assert refusal(await pdp.get("/access/v1/evaluation")) == (405, "method_not_allowed")
+
+
+async def test_an_api_key_needs_the_permission_authzen(start_pdp):
+    pdp = await start_pdp(admin=ADMIN)
+    able, unable = [(await new_key(pdp.gateway, name))["key"] for name in ("authzen", "other")]
+    for headers in (bearer(able), {"X-API-Key": able}):
+        reply = await pdp.post("/access/v1/evaluation", json=question(), headers=headers)
+        assert reply.json == {"decision": True}
+    refused = await pdp.ask("evaluation", question(), bearer(unable))
+    assert refusal(refused) == (403, "permission_missing")
 
 
 async def test_a_missing_or_mistyped_field_is_named(pdp):
