@@ -85,7 +85,9 @@ class TrustedRoots:
     def __init__(self, roots: Sequence[Certificate]) -> None:
         self.roots = roots
 
-    def require_trust(self, leaf: Certificate, others: Sequence[Certificate], now: float) -> list[Certificate]:
+    def require_trust(
+        self, leaf: Certificate, others: Sequence[Certificate], now: float
+    ) -> list[Certificate]:
         """The path from the leaf to a root."""
         if not is_in_date(leaf, now):
             message = f"The assertion's certificate is {validity(leaf)}."

@@ -27,9 +27,11 @@ _REFRESH_TOKEN = re.compile(REFRESH_PREFIX + r"([A-Za-z0-9_-]{32})[A-Za-z0-9_-]{
 
 # Returns the grants that are over the limit: those that were refreshed longest ago.
 _LIST = """
-redis.call('ZADD', KEYS[1], ARGV[2], ARGV[1])
-if redis.call('TTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('EXPIRE', KEYS[1], ARGV[3]) end
-return redis.call('ZRANGE', KEYS[1], 0, -1 - ARGV[4])
+local grant, ttl, most = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
+local newest = redis.call('ZRANGE', KEYS[1], -1, -1, 'WITHSCORES')[2] or 0
+redis.call('ZADD', KEYS[1], newest + 1, grant)
+if redis.call('TTL', KEYS[1]) < ttl then redis.call('EXPIRE', KEYS[1], ttl) end
+return redis.call('ZRANGE', KEYS[1], 0, -1 - most)
 """
 
 
@@ -129,7 +131,7 @@ class Grants:
         key, record = self._key(grant_id), {"v": 1, **asdict(grant)}
         ttl = max([grant.refresh_expires, *(one["expires"] for one in grant.access)]) - now
         # Listed first: a record that the list does not know could be neither counted nor ended.
-        arguments = (grant_id, repr(now), int(ttl) + 60, MOST_GRANTS)
+        arguments = (grant_id, int(ttl) + 60, MOST_GRANTS)
         surplus = await self._list([self._list_key(grant.account)], arguments)
         await self._end(grant.account, [old.decode() for old in surplus], wait=False)
         if revision is None:

@@ -34,7 +34,9 @@ def schema_of(signed: Signed, client_id: str | None, cell: str, now: float) -> s
     confirmation = _confirmation_data(assertion)
     _require_audience(assertion, confirmation, cell)
     _require_current(assertion, confirmation, now)
-    values = assertion.findall("AttributeStatement/Attribute[@Name='Roles']/AttributeValue", _IN_SAML)
+    values = assertion.findall(
+        "AttributeStatement/Attribute[@Name='Roles']/AttributeValue", _IN_SAML
+    )
     confidential = role_url(issuer, CONFIDENTIAL_ROLE) in map(_text, values)
     return issuer + CONFIDENTIAL_MARK if confidential else issuer
 

@@ -26,7 +26,9 @@ _BY_PASSWORD = "urn:oasis:names:tc:SAML:2.0:ac:classes:PasswordProtectedTranspor
 _PERSONIUM = "urn:x-personium:xmlns"
 
 
-def read_key_pair(certificate_file: Path, key_file: Path) -> tuple[list[Certificate], RSAPrivateKey]:
+def read_key_pair(
+    certificate_file: Path, key_file: Path
+) -> tuple[list[Certificate], RSAPrivateKey]:
     chain = read_certificates(certificate_file)
     try:
         key = load_pem_private_key(read_text(key_file, 1).encode(), None)
@@ -35,7 +37,9 @@ def read_key_pair(certificate_file: Path, key_file: Path) -> tuple[list[Certific
     if not isinstance(key, RSAPrivateKey) or key.key_size not in RSA_BITS:
         raise ConfigError(f"{key_file}: must be an RSA key of 2048 to 8192 bits")
     if chain[0].public_key() != key.public_key():
-        raise ConfigError(f"{key_file}: is not the key of the first certificate in {certificate_file}")
+        raise ConfigError(
+            f"{key_file}: is not the key of the first certificate in {certificate_file}"
+        )
     return chain, key
 
 
@@ -106,7 +110,7 @@ class AssertionWriter:
 
 
 def _refer_to_whole_document(sig_root: Element, signing_settings: object) -> None:
-    # signxml refers to the root by its ID. The digest is the same, and SignedInfo is not yet signed.
+    # signxml refers to the root by its ID. The digest is the same, and nothing is signed yet.
     for reference in sig_root.iter("{*}Reference"):
         reference.set("URI", "")
 

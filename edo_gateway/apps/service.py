@@ -46,7 +46,9 @@ class AppAuthentication(Feature[RouteOptions]):
             writer=writer,
             users=users,
             grants=grants,
-            throttle=Throttle(settings.password_throttle, store, services.keyring, clock, users.realm),
+            throttle=Throttle(
+                settings.password_throttle, store, services.keyring, clock, users.realm
+            ),
             xml_work=WorkQueue("saml", threads=1),
             clock=clock,
         )

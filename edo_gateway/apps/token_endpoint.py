@@ -67,7 +67,9 @@ class TokenEndpoint:
         assertion = await self._assertion(user, target, schema) if target else None
 
         now, settings = self.clock(), self.settings
-        lifetimes = Lifetimes(None if target else settings.token_lifetime, settings.refresh_lifetime)
+        lifetimes = Lifetimes(
+            None if target else settings.token_lifetime, settings.refresh_lifetime
+        )
         if held:
             tokens = await self.grants.rotate(held, schema, now, lifetimes)
         else:
@@ -127,7 +129,9 @@ class TokenEndpoint:
             message = f"This cell's certificate is {validity(self.writer.certificate)}."
             raise Refusal(503, "own_certificate_out_of_date", message)
         terms = {"now": now, "lifetime": self._assertion_lifetime}
-        write = partial(self.writer.write, user.name, user.roles, target=target, schema=schema, **terms)
+        write = partial(
+            self.writer.write, user.name, user.roles, target=target, schema=schema, **terms
+        )
         return await self.xml_work.run(write)
 
     @property

@@ -4,7 +4,7 @@ A password comes from a prompt or from standard input: an argument would show in
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -31,24 +31,13 @@ from edo_gateway.store import StoreUnavailable
 from edo_gateway.web.audit import audit
 
 
-class _Checked(click.ParamType):
-    def __init__(self, name: str, check: Callable[[str], str]) -> None:
-        self.name = name
-        self._check = check
-
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        try:
-            return self._check(value)
-        except ValueError as error:
-            self.fail(str(error), param, ctx)
-
-
-_name_argument = click.argument("name", type=_Checked("name", account_name))
+_name_argument = click.argument("name", type=account_name)
 _role_option = click.option(
     "--role",
     "roles",
     multiple=True,
-    type=_Checked("role", role_name),
+    type=role_name,
+    metavar="ROLE",
     help="A role, such as confidentialClient. Repeat it for several.",
 )
 _APP_HELP = "An app account may ask for assertions in this cell's name."
@@ -103,7 +92,7 @@ def change(
     hashed = {"password_hash": _new_hash()} if password else {}
     with editing_accounts(path) as listed:
         listed[name] = _existing(listed, name).model_copy(update=changes | hashed)
-    audit("account_changed", account=name, new_password=password, **changes)
+    audit("account_changed", None, account=name, new_password=password, **changes)
     if password:
         _end_tokens(settings, name)
     click.echo(f"Changed {printable(name)}.")
@@ -138,7 +127,9 @@ def list_accounts(config: Path | None, as_json: bool) -> None:
 def _settings_and_file(config: Path | None) -> tuple[Settings, Path]:
     settings = load_settings(config)
     if settings.apps is None or settings.apps.accounts_file is None:
-        raise ConfigError('There is no accounts file. Set accounts_file = "accounts.json" in [apps].')
+        raise ConfigError(
+            'There is no accounts file. Set accounts_file = "accounts.json" in [apps].'
+        )
     configure_logging(settings.log_format, settings.audit_log)
     return settings, settings.apps.accounts_file
 
@@ -159,7 +150,9 @@ def _new_hash() -> str:
         line = sys.stdin.buffer.read(8 * LONGEST_PASSWORD).decode("utf-8-sig", "replace")
         password = line.removesuffix("\n").removesuffix("\r")
     if not 0 < len(password) <= LONGEST_PASSWORD or set(password) & set("\r\n\0\ufffd"):
-        raise click.UsageError(f"A password is one line of 1 to {LONGEST_PASSWORD} characters, in UTF-8.")
+        raise click.UsageError(
+            f"A password is one line of 1 to {LONGEST_PASSWORD} characters, in UTF-8."
+        )
     return PasswordHasher().hash(password)
 
 
