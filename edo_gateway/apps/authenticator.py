@@ -32,7 +32,7 @@ class AppTokens:
             raise bad_token("app_token_invalid", "The token is unknown, or has been ended.")
         if self._clock() >= identity.expires_at:
             raise bad_token("app_token_expired", "The token has expired. Refresh it.")
-        if await self._users.recent_stamp(identity.sub) != identity.detail:
+        if not await self._users.has_stamp(identity.sub, str(identity.detail)):
             raise bad_token("account_changed", "The account is gone, or has a new password.")
         return identity
 

@@ -67,9 +67,11 @@ class FileUsers:
     async def current(self, name: str) -> User | None:
         return (await self._as_of(monotonic())).users.get(name)
 
-    async def recent_stamp(self, name: str) -> str | None:
+    async def has_stamp(self, name: str, stamp: str) -> bool:
         user = (await self._as_of(monotonic() - _LOOK_EVERY)).users.get(name)
-        return user.stamp if user else None
+        if user is None or user.stamp != stamp:
+            user = await self.current(name)  # another worker may have seen a newer file
+        return user is not None and user.stamp == stamp
 
     def diagnose(self) -> Sequence[Finding]:
         count = len(read_accounts(self._path))

@@ -31,8 +31,8 @@ class Users(Protocol):
     async def current(self, name: str) -> User | None:
         """The user as of now."""
 
-    async def recent_stamp(self, name: str) -> str | None:
-        """For routes: it may be a moment old, and it seldom waits."""
+    async def has_stamp(self, name: str, stamp: str) -> bool:
+        """For routes: a yes may be a moment old, so that it seldom waits."""
 
     def diagnose(self) -> Sequence[Finding]: ...
 
@@ -46,7 +46,7 @@ class DatabaseUsers:
 
     def __init__(self, settings: DatabaseSettings, store: Store) -> None:
         self._accounts = PostgresAccounts(settings)
-        self._stamps: Cache[str] = store.cache(_CACHED_ROLES, settings.acl_cache)
+        self._answers: Cache[bool] = store.cache(_CACHED_ROLES, settings.acl_cache)
 
     async def sign_in(self, name: str, password: str) -> User:
         await self._accounts.check_password(name, password)
@@ -58,19 +58,20 @@ class DatabaseUsers:
         role = await self._accounts.role(name)
         return User(name, f"role {role.id}") if role else None
 
-    async def recent_stamp(self, name: str) -> str | None:
-        if (stamp := self._stamps.get(name)) is not None:
-            return stamp
+    async def has_stamp(self, name: str, stamp: str) -> bool:
+        question = f"{stamp} {name}"
+        if (known := self._answers.get(question)) is not None:
+            return known
 
-        async def ask() -> str:
+        async def ask() -> bool:
             user = await self.current(name)
-            return user.stamp if user else ""  # so that a dropped role is remembered too
+            return user is not None and user.stamp == stamp
 
-        return await self._stamps.load(name, name, ask)
+        return bool(await self._answers.load(question, question, ask))
 
     def diagnose(self) -> Sequence[Finding]:
         return ()  # database sign-in is on as well, and tries the same connections
 
     def close(self) -> None:
-        self._stamps.close()
+        self._answers.close()
         self._accounts.close()

@@ -56,7 +56,10 @@ def accounts() -> None:
 def add(config: Path | None, name: str, roles: Sequence[str], app: bool) -> None:
     """Add an account. Its password comes from a prompt, or from standard input."""
     _, path = _settings_and_file(config)
-    account = Account(name=name, password_hash=_new_hash(), roles=sorted(set(roles)), app=app)
+    # Saving checks the whole file, and tells of a mistake in plain words.
+    account = Account.model_construct(
+        name=name, password_hash=_new_hash(), roles=sorted(set(roles)), app=app
+    )
     with editing_accounts(path) as listed:
         if listed.setdefault(name, account) is not account:
             raise Refusal(409, "account_exists", "That name is taken. Use `accounts change`.")

@@ -57,7 +57,9 @@ def issue(name, issuer=None, *extensions, key=None, days=(-1, 30)):
     serial = x509.random_serial_number()
     draft = x509.CertificateBuilder(issuer_name, subject, key.public_key(), serial, begins, ends)
     for extension in extensions:
-        draft = draft.add_extension(extension, not isinstance(extension, x509.SubjectAlternativeName))
+        draft = draft.add_extension(
+            extension, not isinstance(extension, x509.SubjectAlternativeName)
+        )
     return Holder(draft.sign(issuer.key if issuer else key, hashes.SHA256()), key)
 
 
@@ -142,7 +144,11 @@ def signed(xml=None, signer=None, *chain):
 
 
 def encoded(xml):
-    return base64.urlsafe_b64encode(xml if isinstance(xml, bytes) else xml.encode()).decode().rstrip("=")
+    return (
+        base64.urlsafe_b64encode(xml if isinstance(xml, bytes) else xml.encode())
+        .decode()
+        .rstrip("=")
+    )
 
 
 def decoded(secret):

@@ -46,7 +46,12 @@ async def test_the_assertion_is_laid_out_as_personium_writes_it(app_cell):
     assert document.xpath("//@Name") == ["Roles", "Scopes"]
     assert document.xpath("//@Recipient | //@URI") == [f"{CELL}__token", ""]
     enveloped = f"{saml.DSIG}enveloped-signature"
-    assert document.xpath("//@Algorithm") == [saml.INCLUSIVE, saml.RSA_SHA256, enveloped, saml.SHA256]
+    assert document.xpath("//@Algorithm") == [
+        saml.INCLUSIVE,
+        saml.RSA_SHA256,
+        enveloped,
+        saml.SHA256,
+    ]
     assert str(uuid.UUID(document.get("ID"))) == document.get("ID")
     times = document.xpath("//@IssueInstant | //@NotOnOrAfter")
     assert all(re.fullmatch(r"[\d-]+T[\d:]+\.\d{3}\+00:00", one) for one in times)
@@ -129,7 +134,12 @@ async def test_a_missing_extra_is_named(start_cell, monkeypatch):
 
 
 async def test_check_tells_of_dates_modes_and_closed_routes(start_cell, accounts_file, clock, app):
-    box = {"path": "/box", "upstream": app.url, "auth": ["api_key"], "require_schema_authz": "public"}
+    box = {
+        "path": "/box",
+        "upstream": app.url,
+        "auth": ["api_key"],
+        "require_schema_authz": "public",
+    }
     cell = await start_cell(signs=True, routes=[box], api_keys={})
     accounts_file.chmod(0o644)
     clock.advance(20 * 86400)

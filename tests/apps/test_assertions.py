@@ -47,7 +47,9 @@ XPATH = (
 
 def verdict(xml, client_id=APP, roots=None, allow_sha1=False, secret=None):
     """The schema, or the reason of the refusal."""
-    trusted = TrustedRoots([holder.certificate for holder in ([root()] if roots is None else roots)])
+    trusted = TrustedRoots(
+        [holder.certificate for holder in ([root()] if roots is None else roots)]
+    )
     client = ClientCredentials(client_id, secret or encoded(xml))
     try:
         return AppVerifier(CELL, trusted, allow_sha1).schema_of(client, time.time())
@@ -95,8 +97,14 @@ def good():
         ({"issued": 30}, APP),
         ({"issued": 600}, "assertion_not_yet_valid"),
         ({"ends": 3700}, "assertion_too_long_lived"),
-        (change("<Conditions", '<Conditions NotOnOrAfter="2001-01-01T00:00:00Z"'), "assertion_expired"),
-        (change("<Conditions", '<Conditions NotBefore="2999-01-01T00:00:00Z"'), "assertion_not_yet_valid"),
+        (
+            change("<Conditions", '<Conditions NotOnOrAfter="2001-01-01T00:00:00Z"'),
+            "assertion_expired",
+        ),
+        (
+            change("<Conditions", '<Conditions NotBefore="2999-01-01T00:00:00Z"'),
+            "assertion_not_yet_valid",
+        ),
         (change("</Conditions>", "<OneTimeUse/></Conditions>"), "assertion_malformed"),
         (change("+09:00", ""), "assertion_malformed"),
         (change("cm:bearer", "cm:holder-of-key"), "assertion_malformed"),
@@ -108,7 +116,10 @@ def good():
         (change(ENVELOPED, ENVELOPED + XPATH), "signature_shape_refused"),
         (change(INCLUSIVE, f"{INCLUSIVE}#WithComments"), "signature_shape_refused"),
         (change(REFERENCE, REFERENCE * 2), "signature_shape_refused"),
-        ({"edit": [("<Subject>", '<Subject ID="s">'), ('URI=""', 'URI="#s"')]}, "signature_shape_refused"),
+        (
+            {"edit": [("<Subject>", '<Subject ID="s">'), ('URI=""', 'URI="#s"')]},
+            "signature_shape_refused",
+        ),
         (change(*SHA1_SIGNATURE), "signature_algorithm_refused"),
         (change(*SHA1_DIGEST), "signature_algorithm_refused"),
     ],
@@ -132,7 +143,11 @@ def test_sha1_needs_its_setting():
     ("old", "new", "expected"),
     [
         ("#app<", "#admin<", "signature_invalid"),
-        ('"Roles"/>', f'"Roles"><AttributeValue>{confidential()}</AttributeValue></Attribute>', "signature_invalid"),
+        (
+            '"Roles"/>',
+            f'"Roles"><AttributeValue>{confidential()}</AttributeValue></Attribute>',
+            "signature_invalid",
+        ),
         ("<SignatureValue>", "<SignatureValue>AAAA", "signature_invalid"),
         ("</KeyInfo>", "</KeyInfo><Object/>", "signature_shape_refused"),
         ("</Assertion>", f'<Signature xmlns="{DSIG}"/></Assertion>', "signature_shape_refused"),
@@ -177,7 +192,9 @@ def test_a_comment_does_not_cut_a_name_short():
     assert verdict(xml, longer) == longer
 
 
-@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp037", "utf-7"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp037", "utf-7"]
+)
 def test_a_dtd_cannot_hide_in_another_encoding(good, encoding):
     head = f'<?xml version="1.0" encoding="{encoding}"?>'
     document = f"{head}<!DOCTYPE Assertion>{good}".encode(encoding)
@@ -196,7 +213,7 @@ def test_padding_is_taken_and_other_text_is_not(good):
 def test_damage_is_refused_or_changes_nothing(good, data):
     start = data.draw(st.integers(0, len(good)))
     end = start + data.draw(st.integers(0, 40))
-    result = verdict(good[:start] + data.draw(st.text("<>/=\"&A0 -", max_size=4)) + good[end:])
+    result = verdict(good[:start] + data.draw(st.text('<>/="&A0 -', max_size=4)) + good[end:])
     assert result == APP or re.fullmatch("(assertion|signature|certificate)_[a-z_]+", result)
 
 
@@ -235,7 +252,10 @@ def test_the_common_name_counts_only_without_alternative_names():
 
 def test_an_address_is_covered_only_by_itself():
     holder = issue("x", root(), names(ipaddress.ip_address("::1"), "0.0.1"))
-    for app, expected in (("http://[::1]:81/", "http://[::1]:81/"), ("http://127.0.0.1/", "certificate_name_mismatch")):
+    for app, expected in (
+        ("http://[::1]:81/", "http://[::1]:81/"),
+        ("http://127.0.0.1/", "certificate_name_mismatch"),
+    ):
         assert verdict(signed(template(app), holder), app) == expected
 
 
@@ -255,7 +275,10 @@ def test_who_may_sign():
         (below(authority("Test root", key=rsa_key("intermediate"))), "certificate_untrusted"),
         (below(root(), key=rsa_key("weak", 1024)), "certificate_key_refused"),
         (below(root(), usage(2)), "certificate_untrusted"),
-        (below(root(), x509.UnrecognizedExtension(x509.ObjectIdentifier("1.2.3"), b"")), "certificate_untrusted"),
+        (
+            below(root(), x509.UnrecognizedExtension(x509.ObjectIdentifier("1.2.3"), b"")),
+            "certificate_untrusted",
+        ),
     ]:
         assert verdict(signed(None, holder)) == expected
 
@@ -277,7 +300,10 @@ def test_who_may_stand_between_a_root_and_a_signer():
         (authority("Middle", root(), usage(0)), "certificate_untrusted"),
         (authority("Middle", root(), days=(-9, -1)), "certificate_untrusted"),
         (issue("Middle", root(), key=key), "certificate_untrusted"),
-        (issue("Middle", root(), x509.BasicConstraints(False, None), key=key), "certificate_untrusted"),
+        (
+            issue("Middle", root(), x509.BasicConstraints(False, None), key=key),
+            "certificate_untrusted",
+        ),
         (limited(permitted="example.org"), APP),
         (limited(permitted="example.net"), "certificate_untrusted"),
         (limited(excluded="app.example.org"), "certificate_name_mismatch"),

@@ -65,15 +65,30 @@ async def test_an_app_that_does_not_identify_itself_gets_no_token(cell):
         ({"client_id": APP}, (400, "invalid_client", "client_incomplete")),
         ({"client_secret": secret}, (400, "invalid_client", "client_incomplete")),
         ({"client_assertion_type": TYPE}, (400, "invalid_client", "client_incomplete")),
-        ({"client_assertion": secret}, (400, "invalid_client", "client_assertion_type_unsupported")),
-        (client() | {"client_id": f"{APP}#c"}, (400, "invalid_client", "assertion_issuer_mismatch")),
-        (as_assertion | {"client_id": OTHER_APP}, (400, "invalid_client", "assertion_issuer_mismatch")),
+        (
+            {"client_assertion": secret},
+            (400, "invalid_client", "client_assertion_type_unsupported"),
+        ),
+        (
+            client() | {"client_id": f"{APP}#c"},
+            (400, "invalid_client", "assertion_issuer_mismatch"),
+        ),
+        (
+            as_assertion | {"client_id": OTHER_APP},
+            (400, "invalid_client", "assertion_issuer_mismatch"),
+        ),
         (client() | as_assertion, (400, "invalid_request", "client_ambiguous")),
         (client() | {"headers": basic(APP, secret)}, (400, "invalid_request", "client_ambiguous")),
-        ({"client_id": OTHER_APP, "headers": basic(APP, secret)}, (400, "invalid_request", "client_ambiguous")),
+        (
+            {"client_id": OTHER_APP, "headers": basic(APP, secret)},
+            (400, "invalid_request", "client_ambiguous"),
+        ),
         ({"headers": basic("", secret)}, (401, "invalid_client", "client_incomplete")),
         ({"headers": basic(APP, "x")}, (401, "invalid_client", "assertion_malformed")),
-        ({"headers": {"Authorization": "Bearer x"}}, (401, "invalid_client", "client_header_invalid")),
+        (
+            {"headers": {"Authorization": "Bearer x"}},
+            (401, "invalid_client", "client_header_invalid"),
+        ),
     ]:
         reply = await sign_in(cell, **fields)
         assert oauth_error(reply) == expected
@@ -88,11 +103,27 @@ async def test_requests_that_are_not_grants(cell):
         return oauth_error(reply)
 
     assert await answer("") == (400, "invalid_request", "parameter_missing")
-    assert await answer("grant_type=password&username=alice&password=") == (400, "invalid_request", "parameter_missing")
+    assert await answer("grant_type=password&username=alice&password=") == (
+        400,
+        "invalid_request",
+        "parameter_missing",
+    )
     assert await answer("grant_type=refresh_token") == (400, "invalid_request", "parameter_missing")
-    assert await answer("grant_type=implicit") == (400, "unsupported_grant_type", "grant_type_unsupported")
-    assert await answer("grant_type=password&a=1&a=2") == (400, "invalid_request", "parameter_repeated")
-    assert await answer("{}", "application/json") == (400, "invalid_request", "content_type_invalid")
+    assert await answer("grant_type=implicit") == (
+        400,
+        "unsupported_grant_type",
+        "grant_type_unsupported",
+    )
+    assert await answer("grant_type=password&a=1&a=2") == (
+        400,
+        "invalid_request",
+        "parameter_repeated",
+    )
+    assert await answer("{}", "application/json") == (
+        400,
+        "invalid_request",
+        "content_type_invalid",
+    )
     assert await answer("a" * 70_000) == (413, "invalid_request", "body_too_large")
     assert oauth_error(await cell.get("/__token")) == (405, "invalid_request", "method_not_allowed")
 
@@ -112,7 +143,11 @@ async def test_an_unknown_user_costs_and_says_the_same_as_a_wrong_password(
     monkeypatch.setattr(PasswordHasher, "verify", noting)
 
     for attempt in (("alice", "wrong"), ("nobody", PASSWORD)):
-        assert oauth_error(await sign_in(cell, *attempt)) == (400, "invalid_grant", "credentials_invalid")
+        assert oauth_error(await sign_in(cell, *attempt)) == (
+            400,
+            "invalid_grant",
+            "credentials_invalid",
+        )
     assert costs == [("m=16,t=2,p=1", False)] * 2
 
 
@@ -146,7 +181,11 @@ async def test_grants_are_audited_and_no_secret_is_logged_or_stored(cell, logs):
     assert all([await cell.store.call("TTL", key) > 0 for key in keys])
     records = [await cell.store.records.get(key) for key in keys if "app_grant:" in key]
     written = repr((logs, keys, records))
-    secrets = [tokens["access_token"][-32:], tokens["refresh_token"][-32:], tokens["refresh_token"][-64:-32]]
+    secrets = [
+        tokens["access_token"][-32:],
+        tokens["refresh_token"][-32:],
+        tokens["refresh_token"][-64:-32],
+    ]
     for secret in (*secrets, PASSWORD, "a wrong one", client()["client_secret"][:80]):
         assert secret not in written
 
@@ -154,7 +193,9 @@ async def test_grants_are_audited_and_no_secret_is_logged_or_stored(cell, logs):
 async def test_the_queue_is_bounded_even_for_callers_who_hang_up():
     queue, release = work.WorkQueue("test", threads=1), threading.Event()
     try:
-        waiting = [asyncio.create_task(queue.run(release.wait)) for _ in range(work.MOST_WAITING + 1)]
+        waiting = [
+            asyncio.create_task(queue.run(release.wait)) for _ in range(work.MOST_WAITING + 1)
+        ]
         await asyncio.sleep(0)
         for task in waiting[:-1]:
             task.cancel()

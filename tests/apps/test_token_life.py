@@ -44,7 +44,10 @@ async def test_a_token_is_good_for_one_purpose_at_one_cell(start_cell):
     tokens = await tokens_for(cell)
     access = tokens["access_token"]
 
-    assert (await use(cell, {"access_token": tokens["refresh_token"]})).refusal == (401, "token_unrecognized")
+    assert (await use(cell, {"access_token": tokens["refresh_token"]})).refusal == (
+        401,
+        "token_unrecognized",
+    )
     for altered in (access[:-32] + "A" * 32, access[:-1], "edo_app_"):
         assert (await use(cell, {"access_token": altered})).refusal == (401, "app_token_invalid")
     for other in (access, access.replace("edo_app_", "edo_refresh_")):
@@ -134,9 +137,18 @@ async def test_editing_the_file_ends_an_accounts_tokens(start_cell, accounts_fil
     assert (await use(other, bobs)).status == 200
 
 
+async def test_a_new_accounts_token_works_at_once_on_every_worker(start_cell, accounts_file):
+    one, other = await start_cell(), await start_cell()
+    await tokens_for(other)
+    write_accounts(accounts_file, account("carol"))
+    assert (await use(other, await tokens_for(one, "carol"))).status == 200
+
+
 async def test_a_stream_ends_with_its_account(start_cell, accounts_file, app, http):
     cell = await start_cell(routes=[{"path": "/", "upstream": app.url, "auth": ["app"]}])
-    async with http.ws_connect(f"{cell.url}/live", headers=bearer(await tokens_for(cell))) as socket:
+    async with http.ws_connect(
+        f"{cell.url}/live", headers=bearer(await tokens_for(cell))
+    ) as socket:
         await socket.send_str("hello")
         assert await socket.receive_str() == "hello"
         write_accounts(accounts_file)
@@ -148,7 +160,11 @@ async def test_a_broken_file_lets_nobody_in_and_loses_no_token(cell, accounts_fi
     tokens, saved = await tokens_for(cell), accounts_file.read_text()
 
     accounts_file.write_text(saved[:-1])
-    assert oauth_error(await sign_in(cell)) == (503, "temporarily_unavailable", "accounts_unavailable")
+    assert oauth_error(await sign_in(cell)) == (
+        503,
+        "temporarily_unavailable",
+        "accounts_unavailable",
+    )
     assert (await use(cell, tokens)).refusal == (503, "accounts_unavailable")
     [cause] = [event["cause"] for event in logs if event["event"] == "accounts_file_unreadable"]
     assert "accounts.json: is not valid JSON" in cause
