@@ -264,3 +264,40 @@ def test_mistakes_on_a_route(options, mend, tmp_path):
     route = {"path": "/", "upstream": "http://127.0.0.1:1", "auth": ["database"], **options}
     with pytest.raises(ConfigError, match=mend):
         settings_from({"database": {}, "routes": [route]}, tmp_path)
+
+
+async def test_no_other_credential_gets_round_the_requirement(start, provider, user, orders):
+    both = {"auth": ["database", "bearer"]}
+    issuers = [{"issuer": provider.issuer, "audience": "https://api.example.org"}]
+    gateway = await start(
+        others={"bearer": {"issuers": issuers}},
+        api={**both, "pass_tables": True},
+        read={**both, "require_tables": {orders: "r"}},
+    )
+    namesake = bearer(provider.access_token(sub=user, tables={orders: "r"}, credential="database"))
+    claims = (await gateway.get("/api", headers=namesake)).json["claims"]
+    assert (claims["credential"], claims.get("tables")) == ("bearer", None)
+    reply = await gateway.get("/read", headers=namesake)
+    assert reply.refusal == (403, "database_token_required")
+    assert (await gateway.get("/read", headers=await signed_in(gateway, user))).status == 200
+
+
+async def test_the_policy_sees_tables_even_where_the_app_does_not(start, postgres, user, orders):
+    rule = {"allow": f'"{orders}" in subject.properties.tables'}
+    gateway = await start(api={**rule, "pass_tables": True, "claims": []})
+    reply = await gateway.get("/api", headers=await signed_in(gateway, user))
+    assert "tables" not in reply.json["claims"]
+    stranger = await signed_in(gateway, postgres.create_user("secret"))
+    assert (await gateway.get("/api", headers=stranger)).refusal == (403, "not_allowed")
+
+
+async def test_check_warns_of_the_sample_key_and_offline_contacts_nothing(start):
+    gateway = await start(
+        {
+            "secret_key": "tsurugi-256-bit-secret-sample-key",
+            "connection_string": f"host=127.0.0.1 port={free_port()}",
+        }
+    )
+    feature = gateway.worker.gateway.features["database"]
+    assert [f.level for f in await feature.diagnose(offline=True)] == ["warning"]
+    assert [f.level for f in await feature.diagnose(offline=False)] == ["ok", "error", "warning"]
