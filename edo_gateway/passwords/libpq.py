@@ -1,8 +1,8 @@
 """Blocking calls to libpq that end at a deadline, even when the server is frozen.
 
-Two of libpq's functions are called directly, on psycopg's connection. psycopg cannot ask for the
+One of libpq's functions is called directly, on psycopg's connection: psycopg cannot ask for the
 SQLSTATE of a refused connection, which is the only part that does not depend on the server's
-language, and it holds the interpreter's lock while SCRAM hashes the password.
+language.
 """
 
 import contextlib
@@ -116,15 +116,14 @@ def _connect(parameters: Mapping[str, object], deadline: float) -> PGconn:
         raise DatabaseUnavailable(_TOO_SLOW)
     connection = pq.PGconn.connect_start(_conninfo(parameters))
     try:
-        pointer = ctypes.c_void_p(connection.pgconn_ptr)
-        _library().PQsetErrorVerbosity(pointer, _ONLY_SQLSTATE)
-        step = pq.PollingStatus.WRITING
+        _library().PQsetErrorVerbosity(ctypes.c_void_p(connection.pgconn_ptr), _ONLY_SQLSTATE)
+        step: int = pq.PollingStatus.WRITING
         while step != pq.PollingStatus.OK:
             if connection.status == pq.ConnStatus.BAD:
                 raise Rejected(connection, connection.error_message)
             reading = step == pq.PollingStatus.READING
             _wait(connection, select.POLLIN if reading else select.POLLOUT, deadline)
-            step = _library().PQconnectPoll(pointer)
+            step = connection.connect_poll()
     except BaseException:
         connection.finish()
         raise
