@@ -102,6 +102,7 @@ class Pool:
             connection.quiet = 0.0
             self._idle.append(connection)
         else:
+            connection.reply.body.clear()  # the parser is in a cycle, so it is not freed at once
             sockets.close(transport)
 
     def close(self) -> None:

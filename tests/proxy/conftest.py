@@ -2,9 +2,11 @@ import contextlib
 
 import pytest
 
+from edo_gateway.core.refusal import Refusal
 from edo_gateway.core.site import Site
 from edo_gateway.proxy import Proxy
 from edo_gateway.proxy.settings import RouteOptions
+from edo_gateway.server.refusals import refusal_json
 from edo_gateway.web.call import Call
 from tests.support.gateway import serving
 from tests.support.programs import free_port
@@ -63,7 +65,10 @@ async def start_forwarder(raw_upstream, dial):
                 call = Call(request, Site("http://app.test"), "id")
                 for name, value in attributes.items():
                     setattr(call, name, value)
-                return await forwarder.forward(call, b"X-Edo-User: real\r\n", until_ended)
+                try:
+                    return await forwarder.forward(call, b"X-Edo-User: real\r\n", until_ended)
+                except Refusal as refusal:
+                    return refusal_json(refusal, call.id)
 
             await stack.enter_async_context(serving(handle, port))
             return Front(dial, port)

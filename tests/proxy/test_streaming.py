@@ -4,13 +4,15 @@ import asyncio
 import random
 import socket
 import ssl
-import threading
 from contextlib import closing
+from unittest.mock import Mock
 
 import aiohttp
 import pytest
 from aiohttp import web
 
+from edo_gateway.proxy import send_head
+from edo_gateway.proxy.connection import Connection
 from tests.support.certificates import self_signed
 from tests.support.gateway import serving
 from tests.support.programs import eventually, free_port
@@ -70,19 +72,24 @@ async def test_an_app_that_says_yes_first_still_gets_the_whole_body(front, raw_u
     assert await app.rest() == b"half"
 
 
-async def test_an_answer_survives_the_app_closing_on_an_unread_upload(start_front):
-    def refuse(listener):
-        for _ in range(10):
-            with listener.accept()[0] as connection:
-                connection.recv(4096)
-                connection.sendall(b"HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno")
+async def test_an_answer_survives_the_app_closing_on_an_unread_upload(start_front, monkeypatch):
+    write = Connection.write
+
+    def refuse_just_before(self, *data):
+        with app:
+            app.sendall(b"HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno")
+        write(self, *data)
 
     with socket.create_server(("127.0.0.1", port := free_port())) as listener:
-        threading.Thread(target=refuse, args=[listener], daemon=True).start()
+        listener.setblocking(False)
         front = await start_front(upstream=f"http://127.0.0.1:{port}")
-        for _ in range(10):
-            reply = await front.fetch("POST /", HUGE, body=BLOCK * 8)
-            assert (reply.status, reply.body) == (413, b"no")
+        client = await front.ask("POST /", HUGE)
+        app, _ = await asyncio.get_running_loop().sock_accept(listener)
+        await asyncio.get_running_loop().sock_recv(app, 1)
+        monkeypatch.setattr(Connection, "write", refuse_just_before)
+        client.write(b"more")
+        reply = await client.response()
+        assert (reply.status, reply.body) == (413, b"no")
 
 
 async def test_an_upload_that_breaks_off_is_given_no_end(front, raw_upstream):
@@ -107,13 +114,15 @@ class Flood:
             await wire.writer.drain()
             self.blocks += 1
 
-    async def stalled(self):
-        """Every part shares this loop, so many turns with no progress mean that none will come."""
-        before = None
-        while before != self.blocks:
-            before = self.blocks
-            for _ in range(30):
-                await asyncio.sleep(0.001)
+
+async def settled(count):
+    """Every part shares this loop, so many turns with no progress mean that none will come."""
+    before = None
+    while before != await eventually(count):
+        before = count()
+        for _ in range(30):
+            await asyncio.sleep(0.001)
+    return before
 
 
 @pytest.mark.parametrize("way", ["download", "upload", "websocket down", "websocket up"])
@@ -129,11 +138,35 @@ async def test_a_reader_that_stops_holds_the_writer_back_and_loses_nothing(
         await client.head()
     writer, reader = (app, client) if "down" in way else (client, app)
     flood = Flood(writer)
-    await flood.stalled()
-    assert flood.blocks < BLOCKS / 2  # what did go out is in the kernel's buffers
+    assert await settled(lambda: flood.blocks) < BLOCKS / 2  # the kernel's buffers hold those
     for _ in range(BLOCKS):
         assert await reader.read(len(BLOCK)) == BLOCK
     await flood.task
+
+
+async def test_a_client_that_pipelines_and_reads_nothing_is_held_back(dial):
+    answered = []
+
+    async def handle(request):
+        answered.append(request.path)
+        return send_head(request, 200, b"A: %b\r\n" % (b"a" * len(BLOCK)))
+
+    async with serving(handle, port := free_port()):
+        (await dial(port)).write(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n" * BLOCKS)
+        assert await settled(lambda: len(answered)) < BLOCKS / 2
+
+
+async def test_a_slow_client_is_not_a_silent_one():
+    client = Mock(**{"is_closing.return_value": False, "get_extra_info.return_value": None})
+    client.get_write_buffer_size.side_effect = [9, 8, 7, 6, 5, 5, 5]
+    connection = Connection()
+    connection.connection_made(Mock())
+    connection.patience, connection.slow_client = 2, client
+    for _ in range(6):
+        connection.tick(1)
+    assert connection.failure is None
+    connection.tick(1)
+    assert connection.failure.reason == "upstream_timeout"
 
 
 async def test_a_silent_app_is_504_and_is_not_asked_twice(start_front, raw_upstream):

@@ -80,7 +80,7 @@ async def test_a_saved_form_is_not_repeated(start_forwarder, raw_upstream):
     client.send("GET / HTTP/1.1", "Host: a")
     await app.request()
     app.close()
-    assert (await client.head()).status == 500  # here, no pipeline renders the refusal
+    assert (await client.response()).refusal == (502, "upstream_closed")
     assert len(raw_upstream.connections) == 1
 
 
