@@ -77,6 +77,9 @@ def _admits(route: RouteOptions, stranger: Identity, settings: Settings, policy:
     """Tries the route's own rules, so that one such as `email_verified` alone is seen through."""
     if route.policy == "remote":
         return False
+    names = getattr(route, "providers", None)  # the sign-in feature's option
+    if names and not any(p.name in names and stranger.iss in p.issuers for p in settings.providers):
+        return False
     host = route.host or settings.public_url.partition("://")[2]
     path = route.path.replace("{", "").replace("}", "")
     requirements = policy.requirements(route)

@@ -64,13 +64,12 @@ def _remote(remote: RemotePdp, route: RouteOptions, policy: Policy, *, logged: b
 
 
 def _denial(identity: Identity, acr_values: Sequence[str]) -> Refusal:
-    # Where the caller has what is asked for already, another sign-in would only go in circles.
-    if not acr_values or identity.claims.get("acr") in acr_values:
-        return denied()
     message = "This request needs a stronger sign-in."
-    if identity.credential == "session":
+    if acr_values and identity.credential == "session":
         return SignInRequired("step_up_required", message, acr_values=acr_values)
-    if identity.credential == "bearer":  # RFC 9470, 3
+    # RFC 9470, 3. For a token that has such an `acr` already, a challenge would go in circles.
+    lacks_acr = acr_values and identity.claims.get("acr") not in acr_values
+    if lacks_acr and identity.credential == "bearer":
         challenge = (
             f'Bearer error="insufficient_user_authentication", acr_values="{" ".join(acr_values)}"'
         )

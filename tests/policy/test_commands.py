@@ -121,6 +121,12 @@ async def test_check_warns_of_routes_that_any_public_account_may_enter(tmp_path)
     assert "any account may enter" in with_no_rule_at_all.message
 
 
+async def test_check_minds_which_providers_a_route_takes(tmp_path):
+    settings = document([{"path": f"/{name}", "providers": [name]} for name in ("main", "google")])
+    settings["providers"].append({"name": "google", "issuer": GOOGLE, "client_id": "gateway"})
+    assert [finding.subject for finding in await findings(tmp_path, settings)] == ["route /google"]
+
+
 async def test_check_warns_of_an_issuer_that_is_nearly_the_providers(tmp_path):
     (finding,) = await findings(
         tmp_path, document([{"path": "/"}], policy={"issuer": f"{ISSUER}/"})
