@@ -47,7 +47,7 @@ async def test_faulty_metadata_is_refused(provider, client, metadata):
 @pytest.mark.parametrize(
     ("reply", "reason"),
     [
-        ({"status": 404}, "provider_metadata_invalid"),
+        ({"status": 404, "text": '{"error": "no such realm"}'}, "provider_metadata_invalid"),
         ({"text": "<html>"}, "provider_metadata_invalid"),
         ({"text": "[" * 100_000}, "provider_metadata_invalid"),
         ({"status": 302, "headers": {"Location": "/jwks"}}, "provider_redirected"),

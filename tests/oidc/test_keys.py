@@ -171,3 +171,17 @@ def test_an_odd_key_never_hides_a_good_one(oddities):
 def test_what_is_not_a_jwt_is_malformed(parts):
     with refused("token_malformed"):
         parse_jwt(".".join(parts) + ".!", ACCESS_TOKEN)
+
+
+@pytest.mark.parametrize(
+    ("text", "saying"),
+    [
+        ("a.b.c.d.e", "is encrypted"),
+        (KEY.sign([]), "not a JWT"),
+        (f"{b64(b'7')}.e30.", "not a JWT"),
+    ],
+    ids=["encrypted", "claims", "header"],
+)
+def test_a_jwt_is_two_json_objects_and_a_signature(text, saying):
+    with refused("token_malformed", saying):
+        parse_jwt(text, ACCESS_TOKEN)
