@@ -157,8 +157,9 @@ async def test_keys_claim_no_path_while_they_are_off(start, app):
     assert (await admin(gateway, "GET", "/keys")).status == 404
 
 
-async def test_a_gateway_that_is_only_a_pdp_takes_operators_keys(start):
-    gateway = await start(routes=[], pdp={"tokens": ["a-token-for-the-pdp-api"]})
+async def test_a_gateway_that_is_only_a_pdp_takes_operators_keys(start, tmp_path, logs):
+    (tmp_path / "rules.toml").write_text('[[rules]]\nid = "all"\neffect = "permit"\n')
+    gateway = await start(routes=[], pdp={}, policy={"rules": "rules.toml"})
     question = {
         "subject": {"type": "user", "id": "alice"},
         "action": {"name": "read"},
@@ -167,7 +168,8 @@ async def test_a_gateway_that_is_only_a_pdp_takes_operators_keys(start):
 
     async def evaluate(*permissions):
         headers = bearing(await issue(gateway, permissions=permissions))
-        return (await gateway.post("/access/v1/evaluation", json=question, headers=headers)).refusal
+        return (await gateway.post("/access/v1/evaluation", json=question, headers=headers)).status
 
-    assert await evaluate("authzen") == OK
-    assert await evaluate("other") == (403, "permission_missing")
+    assert await evaluate("authzen") == 200
+    assert await evaluate("other") == 403
+    assert audited(logs, "denied")[-1]["reason"] == "permission_missing"
