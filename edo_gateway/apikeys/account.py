@@ -19,7 +19,7 @@ from edo_gateway.apikeys.orders import checked
 from edo_gateway.apikeys.rights import User
 from edo_gateway.apikeys.text import ID_LENGTH
 from edo_gateway.apikeys.users import Users
-from edo_gateway.core.clock import Clock
+from edo_gateway.core.clock import Clock, rfc3339
 from edo_gateway.core.identity import Identity
 from edo_gateway.core.keys import digest, random_id
 from edo_gateway.core.refusal import Refusal
@@ -150,5 +150,7 @@ def _required(form: MultiDict[str], name: str) -> str:
     return form[name]
 
 
-def _when(moment: int) -> str:
-    return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%d %H:%M UTC")
+def _when(moment: int) -> Markup:
+    """In UTC, until a script puts it in the reader's own time."""
+    text = datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%d %H:%M UTC")
+    return Markup('<time datetime="{}">{}</time>').format(rfc3339(moment), text)

@@ -5,7 +5,7 @@ from functools import partial
 
 from edo_gateway.apikeys import rights
 from edo_gateway.apikeys.manager import Actor, Issued, Manager
-from edo_gateway.apikeys.orders import Belonging, NewKey, OwnSearch
+from edo_gateway.apikeys.orders import Belonging, NewKey, OwnSearch, checked
 from edo_gateway.apikeys.repository import Page, Scope
 from edo_gateway.apikeys.rights import Standing, User
 from edo_gateway.core.identity import Claims, Identity
@@ -55,7 +55,7 @@ class Users:
     async def create(
         self, call: Call, user: User, order: NewKey, key_id: str | None = None
     ) -> Issued:
-        whose = Belonging(iss=user.iss, sub=user.sub, org=user.holds.org)
+        whose = checked(Belonging, {"iss": user.iss, "sub": user.sub, "org": user.holds.org})
         return await self._manager.create(Actor("user", call, user), order, whose, key_id)
 
 

@@ -267,4 +267,7 @@ def _print_keys(found: list[dict[str, Any]]) -> None:
         )
         for key in found
     )
-    print_table(("ID", "Name", "Owner", "Org", "Permissions", "Expires", "Last used"), rows)
+    if found:
+        print_table(("ID", "Name", "Owner", "Org", "Permissions", "Expires", "Last used"), rows)
+    else:
+        click.echo("No keys.")

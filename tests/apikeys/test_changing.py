@@ -22,6 +22,7 @@ from tests.apikeys.steps import (
     use,
 )
 from tests.support.programs import eventually
+from tests.support.redis_topologies import RedisServer
 
 
 async def test_each_change_is_in_force_everywhere_when_it_returns(start, logs):
@@ -159,6 +160,19 @@ async def test_a_deletion_ends_though_its_caller_hangs_up(start, monkeypatch):
         return await use(there, key) == INVALID
 
     await eventually(is_dead, patience=10)
+
+
+async def test_a_full_store_takes_no_new_key_and_still_deletes_one(start, tmp_path):
+    with RedisServer(tmp_path) as server:
+        gateway = await start(store=server.settings)
+        key = await issue(gateway, **ALICE)
+        await gateway.store.call("CONFIG", "SET", "maxmemory", 1)
+
+        refused = await admin(gateway, "POST", "/keys", name="one more")
+        assert refused.refusal == (503, "store_unavailable")
+        assert await listed(gateway) == [key["id"]]
+        assert (await admin(gateway, "DELETE", f"/keys/{key['id']}")).status == 204
+        assert await use(gateway, key) == INVALID
 
 
 async def test_an_owner_has_a_limit_even_when_asking_all_at_once(start):

@@ -38,7 +38,9 @@ async def test_a_key_from_the_page_works_in_curl_until_it_is_changed(
     gateways, real_provider, new_page
 ):
     first, second = gateways
-    page = await new_page(permissions=["clipboard-read", "clipboard-write"])
+    page = await new_page(
+        timezone_id="Asia/Tokyo", permissions=["clipboard-read", "clipboard-write"]
+    )
     await page.goto(f"{first.url}/_edo/account")
     await real_provider.sign_in(page)
 
@@ -58,6 +60,7 @@ async def test_a_key_from_the_page_works_in_curl_until_it_is_changed(
     await page.get_by_role("button", name="Save changes").click()
     await page.locator("#notice-saved").wait_for()
     assert await curl(second, key) == (403, "permission_missing")
+    assert "UTC" not in await page.locator("time").first.inner_text()
     await screenshot(page, "keys-manage")
 
     await page.get_by_role("button", name="Rotate key").click()
