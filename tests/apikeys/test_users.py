@@ -286,7 +286,7 @@ async def test_a_form_from_an_ended_session_leads_to_sign_in_and_makes_no_key(ga
     alice = await sign_in(gateway, "alice")
     await alice.sign_out()
     sent = await alice.submit("/_edo/account/keys", {"form_id": "x", "name": "late"})
-    assert sent.refusal == (401, "credential_missing")
+    assert sent.refusal == (401, "form_not_sent")
     assert (
         "API keys" in (await alice.visit(re.search(r'id="retry" href="(.*?)"', sent.text)[1])).text
     )
