@@ -42,5 +42,7 @@ def check(config: Path | None, offline: bool, as_json: bool) -> None:
 
 async def _look(config: Path | None, *, offline: bool) -> list[Finding]:
     settings = load_settings(config)
+    if offline:
+        return await diagnose(settings, None)
     async with reached_store(settings) as store:
-        return await diagnose(settings, store, offline=offline)
+        return await diagnose(settings, store)

@@ -11,15 +11,18 @@ from edo_gateway.core.keys import Keyring, random_id
 from edo_gateway.server.assembly import Gateway
 from edo_gateway.server.metrics import Metrics
 from edo_gateway.server.settings import Settings, split_address
-from edo_gateway.store import Store
+from edo_gateway.store import Store, unopened_store
 
 
-async def diagnose(settings: Settings, store: Store, *, offline: bool) -> list[Finding]:
+async def diagnose(settings: Settings, store: Store | None) -> list[Finding]:
+    """Without a store it is offline, and contacts nothing."""
     # Nothing is sealed here, so a check needs no real key and makes no secret file.
-    gateway = Gateway(settings, Keyring([random_id()]), store, Metrics(), time.time)
+    keyring = Keyring([random_id()])
+    for_features = store or unopened_store(settings.store, settings.data_dir, keyring)
+    gateway = Gateway(settings, keyring, for_features, Metrics(), time.time)
     try:
-        looks = [feature.diagnose(offline=offline) for feature in gateway.features.values()]
-        if not offline:
+        looks = [feature.diagnose(offline=not store) for feature in gateway.features.values()]
+        if store:
             holds_keys = "api_key" in gateway.features
             looks = [store.diagnose(needs_permanence=holds_keys), *looks, gateway.proxy.diagnose()]
         seen = await asyncio.gather(*looks)

@@ -27,7 +27,7 @@ from edo_gateway.server.metrics import Metrics
 from edo_gateway.server.process import Configuration
 from edo_gateway.server.settings import Settings
 from edo_gateway.server.worker import Sockets, require_reloadable
-from edo_gateway.store import open_store
+from edo_gateway.store import unopened_store
 
 _ANSWER_SECONDS = 120
 _LONGEST_PAUSE = 5.0
@@ -123,10 +123,9 @@ class Supervisor:
 async def _try_building(settings: Settings, configuration: Configuration) -> None:
     with reading_through(configuration.files):
         keyring = keyring_of(settings)
-    async with open_store(settings.store, settings.data_dir, keyring) as store:
-        with reading_through(configuration.files):
-            gateway = Gateway(settings, keyring, store, Metrics(), time.time)
-        await gateway.close()
+        store = unopened_store(settings.store, settings.data_dir, keyring)
+        gateway = Gateway(settings, keyring, store, Metrics(), time.time)
+    await gateway.close()
 
 
 @asynccontextmanager

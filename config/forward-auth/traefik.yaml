@@ -1,0 +1,38 @@
+# Traefik carries the traffic and asks edo-gateway about each request. This is a dynamic
+# configuration for Traefik 3.3 or later. Set `forward_auth.proxy = "traefik"`.
+# It was written from Traefik's documentation and has not been run.
+
+http:
+  routers:
+    # The gateway's own endpoints. Only Traefik itself may ask at /_edo/auth.
+    edo-gateway:
+      rule: >-
+        Host(`app.example.org`) && !PathPrefix(`/_edo/auth`)
+        && (PathPrefix(`/_edo/`) || Path(`/return`) || Path(`/refresh`))
+      service: edo-gateway
+      tls: {}
+    app:
+      rule: Host(`app.example.org`)
+      middlewares: [edo-gateway]
+      service: app
+      tls: {}
+
+  middlewares:
+    edo-gateway:
+      forwardAuth:
+        address: http://127.0.0.1:8080/_edo/auth
+        # If this were true, a client could name another address than the one that it gets.
+        trustForwardHeader: false
+        preserveLocationHeader: true
+        # Each is dropped from the request, then set to the gateway's value if it gave one.
+        # Add every header of a route's claim_headers.
+        authResponseHeadersRegex: >-
+          (?i)^(X-Edo-User|X-Edo-Assertion|X-Edo-Access-Token|X-Request-Id|Cookie|Authorization|X-Api-Key)$
+
+  services:
+    edo-gateway:
+      loadBalancer:
+        servers: [{ url: "http://127.0.0.1:8080" }]
+    app:
+      loadBalancer:
+        servers: [{ url: "http://127.0.0.1:9000" }]
