@@ -55,10 +55,11 @@ class Gateway:
         self.keyring = keyring
         self.tls = server_context(settings.tls)
         self.admin_tls = server_context(settings.admin.tls if settings.admin else None)
-        self.proxy = Proxy([name for route in settings.routes for name in route.claim_headers])
+        claim_headers = [name for route in settings.routes for name in route.claim_headers]
+        self.proxy = Proxy(claim_headers)
         self._draining = False
         asked_by = settings.forward_auth
-        self._forward_auth = ForwardAuth(asked_by.proxy) if asked_by else None
+        self._forward_auth = ForwardAuth(asked_by.proxy, claim_headers) if asked_by else None
         self._tracing = Tracing(settings.tracing) if settings.tracing else None
 
         pages = Pages(settings.templates_dir)
@@ -95,11 +96,10 @@ class Gateway:
     def _public_pipeline(
         self, services: Services, refusals: Refusals, health: list[Endpoint]
     ) -> Pipeline:
-        def gate_of(route: RouteSettings) -> Gate:
-            forwarder = self.proxy.forwarder(route) if route.upstream else None
-            return Gate(route, self.features, forwarder, services.store)
-
-        router = router_for(self.settings.routes, gate_of)
+        router = router_for(
+            self.settings.routes,
+            lambda route: Gate(route, self.features, self.proxy, services.store),
+        )
         endpoints = [e for feature in self.features.values() for e in feature.endpoints()]
         if not endpoints and not self.settings.routes:
             raise ConfigError("There is nothing to serve. Add a [[routes]] table or EDO_UPSTREAM.")

@@ -5,16 +5,15 @@ means an explicit permit and nothing else.
 """
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 
 from aiohttp import hdrs, web
 
-from edo_gateway.core.cookies import without_own_cookies
 from edo_gateway.core.hosts import host_name
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.core.targets import path_of
 from edo_gateway.proxy import send_head
+from edo_gateway.proxy.headers import _IDENTITY as IDENTITY_HEADERS
 from edo_gateway.web.call import Call
 from edo_gateway.web.responses import empty_response
 
@@ -22,19 +21,9 @@ PATH = "/_edo/auth"
 REFUSAL_PATH = "/_edo/auth/refusal"
 """nginx passes on no body and no status but 401 and 403, so it comes here for the real answer."""
 
+_REPLACED_HEADERS = (*IDENTITY_HEADERS, "Cookie", "Authorization", "X-API-Key")
 _METHOD = re.compile(r"[A-Z-]{1,32}")
 _URL = re.compile(r"https?://([^/]*)(/.*)", re.DOTALL)
-
-
-@dataclass(frozen=True)
-class Question:
-    wants_bare_refusal: bool = False
-    expects_refusal: bool = False
-
-
-_PLAIN = Question()
-_NGINX_FIRST = Question(wants_bare_refusal=True)
-_NGINX_SECOND = Question(expects_refusal=True)
 
 
 def _from_x_original(call: Call) -> tuple[str, str, str]:
@@ -66,24 +55,24 @@ _READERS: dict[str, Callable[[Call], tuple[str, str, str]]] = {
 
 
 class ForwardAuth:
-    def __init__(self, proxy: str) -> None:
+    def __init__(self, proxy: str, claim_headers: Iterable[str]) -> None:
         self.draining = False
-        self._is_nginx = proxy == "nginx"
+        self._proxy = proxy
         self._read = _READERS[proxy]
+        self._paths = {PATH, REFUSAL_PATH} if proxy == "nginx" else {PATH}
+        self._replaced = [name.encode() for name in (*_REPLACED_HEADERS, *claim_headers)]
 
     def is_asked(self, call: Call) -> bool:
-        target = call.target
-        return target.startswith(PATH) and target[len(PATH) : len(PATH) + 1] in {"", "/", "?"}
+        # Exactly: a proxy that tidies `/_edo/auth/../x` would let a client ask through it.
+        return call.target.partition("?")[0] in self._paths or (
+            self._proxy == "envoy" and call.target.startswith(PATH + "/")
+        )
 
-    def read_question(self, call: Call) -> Question:
+    def adopt_original_request(self, call: Call) -> None:
+        """Makes the call stand for the request that the proxy asks about."""
         call.path = PATH
         if not call.site.trusted_proxies.trusts(call.peer):
             raise Refusal(403, "proxy_untrusted", "Only `trusted_proxies` may use forward-auth.")
-        if not self._is_nginx:
-            return _PLAIN
-        return _NGINX_SECOND if call.target.startswith(REFUSAL_PATH) else _NGINX_FIRST
-
-    def adopt_original_request(self, call: Call) -> None:
         method, host, target = self._read(call)
         if not _METHOD.fullmatch(method):
             raise _unreadable("The original method is not an HTTP method.")
@@ -91,22 +80,27 @@ class ForwardAuth:
         call.method, call.host, call.target = method, call.site.read_host(host), target
         call.path = path_of(target)
 
-    def bare_refusal(self, refusal: Refusal) -> web.Response:
+    def bare_refusal(self, call: Call, refusal: Refusal) -> web.Response | None:
+        """The answer to nginx's first question. It starts nothing, as the second is to follow."""
+        if self._proxy != "nginx" or not call.forward_auth or self._is_second_question(call):
+            return None
         response = empty_response(401 if refusal.status == 401 else 403)
         response.headers["X-Edo-Reason"] = refusal.reason
         return response
 
-    def permit(self, call: Call, question: Question, identity_lines: bytes) -> web.StreamResponse:
-        if question.expects_refusal:
+    def permit(self, call: Call, lines_for_app: bytes) -> web.StreamResponse:
+        if self._is_second_question(call):
             message = "The request was refused a moment ago and would pass now. Send it again."
             raise Refusal(503, "decision_changed", message, headers={"Retry-After": "0"})
-        sent = "; ".join(call.headers.getall(hdrs.COOKIE, ())).encode("utf-8", "surrogateescape")
-        lines = b"%bX-Edo-Cookie: %b\r\nX-Request-ID: %b\r\nCache-Control: no-store\r\n" % (
-            identity_lines,
-            without_own_cookies(sent),
-            call.id.encode(),
-        )
-        return send_head(call.request, 200, lines, close=self.draining)
+        if self._proxy == "envoy":
+            given = {line.partition(b":")[0] for line in lines_for_app.split(b"\r\n")}
+            absent = b",".join(name for name in self._replaced if name not in given)
+            lines_for_app += b"x-envoy-auth-headers-to-remove: %b\r\n" % absent
+        own = b"X-Request-ID: %b\r\nCache-Control: no-store\r\n" % call.id.encode()
+        return send_head(call.request, 200, lines_for_app + own, close=self.draining)
+
+    def _is_second_question(self, call: Call) -> bool:
+        return self._proxy == "nginx" and call.request.raw_path.startswith(REFUSAL_PATH)
 
 
 def _only(call: Call, name: str) -> str:

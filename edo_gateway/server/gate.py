@@ -10,7 +10,7 @@ from edo_gateway.config.route import Credential
 from edo_gateway.core.identity import Identity
 from edo_gateway.core.refusal import Refusal, SignInRequired, bad_token
 from edo_gateway.feature import Authenticator, Feature, Stages
-from edo_gateway.proxy import Forwarder
+from edo_gateway.proxy import Proxy
 from edo_gateway.server.identity_headers import identity_headers
 from edo_gateway.server.route_settings import RouteSettings
 from edo_gateway.store import Store
@@ -18,6 +18,13 @@ from edo_gateway.web.call import Call
 from edo_gateway.web.guards import bearer_token
 
 _TOKEN_ORDER: tuple[Credential, ...] = ("api_key", "app", "database", "bearer")
+_SET_UP_BY = {
+    "session": "a [[providers]] table (or make it `public = true`)",
+    "api_key": "an [api_keys] table",
+    "bearer": "a [bearer] table",
+    "database": "a [database] table",
+    "app": "an [apps] table",
+}
 _STREAM_RECHECK_SECONDS = 2
 
 
@@ -48,12 +55,13 @@ class Gate:
         self,
         route: RouteSettings,
         features: Mapping[str, Feature[Any]],
-        forwarder: Forwarder | None,
+        proxy: Proxy,
         store: Store,
     ) -> None:
         stages = {} if route.public else {name: f.stages(route) for name, f in features.items()}
         self.route = route
-        self.forwarder = forwarder
+        self.forwarder = proxy.forwarder(route) if route.upstream else None
+        self.passed_credentials = proxy.passed_credentials(route)
         self._store = store
         self._authenticate = in_turn(_authenticators(route, stages))
         self._checks = [check for part in stages.values() for check in part.checks]
@@ -97,6 +105,8 @@ def _authenticators(
     found: dict[Credential, Authenticator] = {}
     for kind in () if route.public else route.auth:
         if (authenticator := stages.get(kind, Stages()).authenticator) is None:
-            raise ConfigError(f'route {route.label}: takes "{kind}", which is not set up')
+            raise ConfigError(
+                f'route {route.label}: takes "{kind}", which needs {_SET_UP_BY[kind]}'
+            )
         found[kind] = authenticator
     return found

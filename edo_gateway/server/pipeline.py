@@ -59,16 +59,15 @@ class Pipeline:
 
     async def _decide_for_proxy(self, call: Call, forward_auth: ForwardAuth) -> web.StreamResponse:
         """The same path without its last step."""
-        question = forward_auth.read_question(call)
         try:
             forward_auth.adopt_original_request(call)
             gate, passes_freely = self._choose(call)
             identity_lines = b"" if passes_freely else await gate.admit(call)
+            return forward_auth.permit(call, identity_lines + gate.passed_credentials(call))
         except Refusal as refusal:
-            if question.wants_bare_refusal:
-                return forward_auth.bare_refusal(refusal)
-            raise
-        return forward_auth.permit(call, question, identity_lines)
+            if (bare := forward_auth.bare_refusal(call, refusal)) is None:
+                raise
+            return bare
 
     def _choose(self, call: Call) -> tuple[Gate, bool]:
         """The route's gate, and whether this is a preflight that the route lets through."""

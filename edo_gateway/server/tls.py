@@ -1,10 +1,8 @@
 """The listeners' certificates."""
 
 import ssl
-import tempfile
 
-from edo_gateway.config.errors import ConfigError
-from edo_gateway.config.files import read_text
+from edo_gateway.config.certificates import present
 from edo_gateway.server.settings import TlsSettings
 
 
@@ -14,14 +12,5 @@ def server_context(settings: TlsSettings | None) -> ssl.SSLContext | None:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.set_alpn_protocols(["http/1.1"])
-    paths = (settings.certificate_file, settings.private_key_file)
-    # OpenSSL reads only from a path, and the bytes to use are the ones that `read_text` saw.
-    with tempfile.NamedTemporaryFile("w", encoding="utf-8") as bundle:
-        print(*map(read_text, paths), sep="\n", file=bundle, flush=True)
-        try:
-            context.load_cert_chain(bundle.name, password="")
-        except ssl.SSLError as error:
-            mismatch = error.reason == "KEY_VALUES_MISMATCH"
-            cause = "do not belong together" if mismatch else "must be PEM, the key unencrypted"
-            raise ConfigError(f"tls: {paths[0]} and {paths[1]} {cause}") from None
+    present(context, settings.certificate_file, settings.private_key_file, "tls")
     return context

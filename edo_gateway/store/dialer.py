@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from edo_gateway.config.errors import ConfigError
-from edo_gateway.config.files import read_text
+from edo_gateway.config.certificates import present, trusting
 from edo_gateway.store.connection import Connection, fields_of
 from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.urls import Address, describe
@@ -82,22 +81,9 @@ class Dialer:
 
 
 def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:
-    try:
-        # A comment between certificates may be in any language, but cadata must be ASCII.
-        trusted = read_text(ca).encode("ascii", "ignore").decode() if ca else None
-        if trusted is not None and not trusted.strip():
-            raise ValueError
-        context = ssl.create_default_context(cadata=trusted)
-    except (ssl.SSLError, ValueError):
-        raise ConfigError(f"store.ca_file: {ca} holds no PEM certificate") from None
+    context = trusting(ca, "store.ca_file")
     if certificate:
-        try:
-            context.load_cert_chain(certificate, key, password="")
-        except OSError as error:
-            raise ConfigError(
-                f"store.certificate_file: {certificate} and its key cannot be used "
-                f"({error.strerror}); give a PEM certificate and its unencrypted PEM key"
-            ) from None
+        present(context, certificate, key, "store.certificate_file")
     return context
 
 
