@@ -14,6 +14,7 @@ from edo_gateway.config.errors import ConfigError
 from edo_gateway.core.findings import Finding
 from edo_gateway.server.diagnosis import diagnose
 from edo_gateway.server.loading import load_settings
+from edo_gateway.server.logs import configure_logging
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 
@@ -42,6 +43,7 @@ def check(config: Path | None, offline: bool, as_json: bool) -> None:
 
 async def _look(config: Path | None, *, offline: bool) -> list[Finding]:
     settings = load_settings(config)
+    configure_logging(settings.log_format, None)
     if offline:
         return await diagnose(settings, None)
     async with reached_store(settings) as store:

@@ -14,7 +14,7 @@ HOP_BY_HOP = frozenset(
 )
 """RFC 9110, 7.6.1. Trailers are not passed on, so neither is the header that announces them."""
 
-_IDENTITY = ("X-Edo-User", "X-Edo-Assertion", "X-Edo-Access-Token")
+IDENTITY_HEADERS = ("X-Edo-User", "X-Edo-Assertion", "X-Edo-Access-Token")
 _REPLACED = (b"x-request-id", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto")
 # Frameworks take the first two for the request's path, and CGI makes HTTP_PROXY of the third.
 _MISLEADING = (b"x-original-url", b"x-rewrite-url", b"proxy")
@@ -54,7 +54,7 @@ class HeaderKinds(dict[bytes, Kind | None]):
     """Looks up a name as it was spelled, and remembers a bounded number of the answers."""
 
     def __init__(self, identity_headers: Iterable[str]) -> None:
-        self._identity = {name.lower().encode() for name in (*_IDENTITY, *identity_headers)}
+        self._identity = {name.lower().encode() for name in (*IDENTITY_HEADERS, *identity_headers)}
         self._kinds = _KINDS | dict.fromkeys(map(_folded, self._identity), Kind.DISGUISED)
 
     def __missing__(self, name: bytes) -> Kind | None:

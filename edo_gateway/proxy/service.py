@@ -1,14 +1,12 @@
 """The proxy of one set of settings: its routes' forwarders, and the pools that they share."""
 
 import asyncio
-import re
 import ssl
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from edo_gateway.config.errors import ConfigError
-from edo_gateway.config.files import read_text
+from edo_gateway.config.certificates import trusting
 from edo_gateway.core.findings import Finding
 from edo_gateway.proxy import sockets
 from edo_gateway.proxy.address import parse_address
@@ -19,8 +17,6 @@ from edo_gateway.proxy.headers import HeaderKinds
 from edo_gateway.proxy.pool import Pool
 from edo_gateway.proxy.settings import RouteOptions
 from edo_gateway.web.call import Call
-
-_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
 
 
 class Proxy:
@@ -62,24 +58,9 @@ class Proxy:
         key = url, ca_file if address.tls else None
         if key not in self._pools:
             if address.tls and ca_file not in self._contexts:
-                self._contexts[ca_file] = _tls_context(ca_file)
+                self._contexts[ca_file] = trusting(ca_file, "upstream_ca_file")
             self._pools[key] = Pool(address, self._contexts[ca_file] if address.tls else None)
         return self._pools[key]
-
-
-def _tls_context(ca_file: Path | None) -> ssl.SSLContext:
-    if ca_file is None:
-        return ssl.create_default_context()
-    # Bundles carry comments in any language, and `cadata` takes only ASCII.
-    certificates = "\n".join(_CERTIFICATE.findall(read_text(ca_file)))
-    try:
-        if certificates:
-            return ssl.create_default_context(cadata=certificates)
-    except (ssl.SSLError, TypeError):
-        pass
-    raise ConfigError(
-        f"{ca_file}: upstream_ca_file must hold PEM certificates (-----BEGIN CERTIFICATE-----)"
-    )
 
 
 async def _try(pool: Pool, timeout: float) -> Finding:

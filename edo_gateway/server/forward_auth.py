@@ -13,7 +13,7 @@ from edo_gateway.core.hosts import host_name
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.core.targets import path_of
 from edo_gateway.proxy import send_head
-from edo_gateway.proxy.headers import _IDENTITY as IDENTITY_HEADERS
+from edo_gateway.proxy.headers import IDENTITY_HEADERS
 from edo_gateway.web.call import Call
 from edo_gateway.web.responses import empty_response
 

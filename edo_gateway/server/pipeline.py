@@ -10,7 +10,7 @@ from aiohttp import hdrs, web
 
 from edo_gateway.core.cookies import SAVED_FORM_COOKIE
 from edo_gateway.core.refusal import Refusal, SignInRequired
-from edo_gateway.core.routing import Router
+from edo_gateway.core.routing import Entry, Router
 from edo_gateway.core.targets import path_of
 from edo_gateway.feature import Endpoint, Links
 from edo_gateway.server import cors
@@ -19,6 +19,8 @@ from edo_gateway.server.forward_auth import ForwardAuth
 from edo_gateway.server.gate import Gate
 from edo_gateway.server.refusals import Refusals
 from edo_gateway.web.call import Call
+
+_METHOD_OVERRIDES = ("X-HTTP-Method-Override", "X-HTTP-Method", "X-Method-Override")
 
 log = structlog.get_logger()
 
@@ -80,7 +82,18 @@ class Pipeline:
         else:
             entry, preflight = self._router.choose(call.host, call.method, call.path), None
         call.entry, call.route = entry, entry.value.route
+        if call.method == "POST":
+            self._refuse_other_methods(call, entry)
         return entry.value, preflight is not None
+
+    def _refuse_other_methods(self, call: Call, chosen: Entry[Gate]) -> None:
+        """Many frameworks let a header say that a POST is another method."""
+        for name in _METHOD_OVERRIDES:
+            for method in call.headers.getall(name, ()):
+                other = self._router.choose(call.host, method.strip().upper(), call.path)
+                if other.rules != chosen.rules or chosen.value.route.is_conditional:
+                    message = f"{name} could put this request under other access rules."
+                    raise Refusal(400, "method_ambiguous", message)
 
     async def _restore_saved_form(self, call: Call) -> None:
         if self._links.restore_request and call.method == "GET":

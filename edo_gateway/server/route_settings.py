@@ -64,12 +64,15 @@ class RouteSettings(
             raise ValueError(f"a public route knows no caller; remove `public`, or remove {names}")
         return self
 
+    @property
+    def is_conditional(self) -> bool:
+        """Whether a condition decides, which can look at the route's own path and the method."""
+        return bool(self.allow or self.policy)
+
     def rules(self) -> str:
         """Equal for two routes only when they admit the same callers."""
         rules = self.model_dump(include=set(self.access_rule_names()), by_alias=False)
-        # A condition can look at the route's own path, so no two such routes are alike.
-        conditional = rules.get("allow") or rules.get("policy")
-        return repr((rules, self.label if conditional else None))
+        return repr((rules, self.label if self.is_conditional else None))
 
 
 def router_for(

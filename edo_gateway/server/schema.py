@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from pydantic import SecretStr
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
@@ -17,6 +18,7 @@ Every setting, with its type and default. [Configuration](configuration.md) expl
 environment and durations. Each secret also has a `_file` form. `edo-gateway schema --markdown`
 prints this page.
 """
+_MASKED = str(SecretStr("any"))
 _TYPE_NAMES = {"string": "text", "integer": "whole number", "boolean": "true or false"}
 
 
@@ -33,7 +35,7 @@ class _TomlSchema(GenerateJsonSchema):
         table = super().model_schema(schema)
         properties = table["properties"]
         for field in properties.values():
-            if field.get("default", "") is None:
+            if field.get("default", "") in (None, _MASKED):
                 del field["default"]
             if "description" in field:
                 field["description"] = " ".join(field["description"].split())
@@ -64,7 +66,7 @@ def _table_lines(
 ) -> Iterator[str]:
     yield f"## {heading}\n"
     yield from [f"{table['summary']}\n"] if "summary" in table else []
-    yield "| Setting | Type | Default | Meaning |\n|---|---|---|---|"
+    rows: list[str] = []
     inner: list[str] = []
     properties = table["properties"]
     for name, field in sorted(properties.items()):
@@ -78,8 +80,9 @@ def _table_lines(
             default = f"`{json.dumps(field['default'])}`" if "default" in field else ""
             default = "required" if name in table["required"] else default
             meaning = field["description"].replace("|", "\\|")
-            yield f"| `{name}` | {_type_name(field)} | {default} | {meaning} |"
-    yield ""
+            rows.append(f"| `{name}` | {_type_name(field)} | {default} | {meaning} |")
+    if rows:
+        yield from ("| Setting | Type | Default | Meaning |", "|---|---|---|---|", *rows, "")
     yield from inner
 
 

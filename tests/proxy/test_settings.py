@@ -53,7 +53,7 @@ def test_a_mistake_names_its_mend(options, mend):
     ("content", "cause"),
     [
         (None, "cannot be read"),
-        ("", "must hold PEM certificates"),
+        ("", "holds no PEM certificate"),
         ("-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n", "must hold PEM"),
     ],
 )

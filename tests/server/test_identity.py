@@ -56,5 +56,5 @@ async def test_a_bad_token_never_falls_through_to_the_cookie(user, app):
 
 
 async def test_a_route_cannot_take_a_credential_that_is_not_set_up(start_gateway, app):
-    with pytest.raises(ConfigError, match=r'route /ui: takes "session", which needs a \[\[prov'):
-        await start_gateway(routes=[{"path": "/ui", "upstream": app.url}])
+    with pytest.raises(ConfigError, match=r'route /ui: takes "bearer", which .*\[bearer'):
+        await start_gateway(routes=[{"path": "/ui", "upstream": app.url, "auth": ["bearer"]}])

@@ -61,6 +61,21 @@ async def test_what_is_refused_never_reaches_the_app(gateway, app, method, targe
     assert app.seen == []
 
 
+async def test_a_header_cannot_put_a_post_under_another_methods_rules(start_gateway, app, provider):
+    routes = [
+        {"path": "/", "methods": ["POST", "PATCH"], "public": True, "upstream": app.url},
+        {"path": "/", "methods": ["DELETE"], "upstream": app.url},
+    ]
+    gateway = await start_gateway(providers=[provider.settings()], routes=routes)
+
+    async def posing_as(method):
+        return (await gateway.post("/", headers={"X-HTTP-Method-Override": method})).refusal
+
+    assert await posing_as("delete") == (400, "method_ambiguous")
+    assert await posing_as("PUT") == (405, "method_not_allowed")
+    assert await posing_as("PATCH") == (200, None)
+
+
 async def test_a_bad_host_is_refused(gateway):
     assert (await gateway.get("/open", headers={"Host": "a/b"})).refusal == (400, "host_invalid")
 
