@@ -65,7 +65,9 @@ class _Contents(Section):
 
 
 def read_accounts(path: Path) -> dict[str, Account]:
-    return _accounts_in(read_json(path), path) if read_text(path).strip() else {}
+    if not read_text(path).strip():
+        raise ConfigError(f"{path}: is empty; restore it, or run `edo-gateway accounts add`")
+    return _accounts_in(read_json(path), path)
 
 
 @contextmanager
@@ -74,7 +76,7 @@ def editing_accounts(path: Path) -> Iterator[dict[str, Account]]:
     path = path.resolve()  # a symbolic link stays one
     try:
         with _locked(path.parent) as folder:
-            accounts = read_accounts(path) if path.exists() else {}
+            accounts = read_accounts(path) if path.exists() and read_text(path).strip() else {}
             yield accounts
             document = {"version": 1, "accounts": [one.model_dump() for one in accounts.values()]}
             _accounts_in(document, path)

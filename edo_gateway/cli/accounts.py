@@ -30,7 +30,6 @@ from edo_gateway.server.settings import Settings
 from edo_gateway.store import StoreUnavailable
 from edo_gateway.web.audit import audit
 
-
 _name_argument = click.argument("name", type=account_name)
 _role_option = click.option(
     "--role",

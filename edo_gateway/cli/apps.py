@@ -42,4 +42,4 @@ def certificate(host: str, folder: Path, name: str, days: int, as_json: bool) ->
     if as_json:
         print_json({setting: str(path) for setting, path in files.items()})
     else:
-        print_table(["Setting in [apps]", "File"], files.items())
+        print_table(["Setting", "File"], files.items())

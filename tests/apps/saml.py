@@ -160,7 +160,7 @@ def confidential(app=APP):
 
 
 @functools.cache
-def client(app=APP, *, is_confidential=False):
+def client(app=APP, *, is_confidential=False, target=CELL):
     """The form fields by which an app identifies itself."""
-    xml = signed(template(app, roles=[confidential(app)] if is_confidential else []))
+    xml = signed(template(app, target=target, roles=[confidential(app)] if is_confidential else []))
     return {"client_id": app, "client_secret": encoded(xml)}

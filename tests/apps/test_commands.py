@@ -144,6 +144,13 @@ def test_mistakes_in_the_file_are_named(accounts_file, entry, problem):
     assert entry["password_hash"] not in str(error.value)
 
 
+def test_an_empty_file_is_told_of_and_can_be_added_to(accounts, accounts_file):
+    accounts_file.write_text("")
+    assert "is empty" in accounts("list").stderr
+    accounts("add", "carol", typed="x")
+    assert list(read_accounts(accounts_file)) == ["carol"]
+
+
 def test_certificates_share_their_ca_and_overwrite_nothing(tmp_path):
     def make(*arguments):
         return run("apps", "certificate", *arguments, "--dir", tmp_path)
