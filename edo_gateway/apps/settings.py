@@ -126,7 +126,8 @@ def _completed(route: RouteOptions, routes: Sequence[RouteOptions]) -> RouteOpti
             f'"{route.label}" has a schema and no level; add require_schema_authz = "none", '
             '"public" or "confidential"'
         )
-    return route.model_copy(update={"schema": schema, "require_schema_authz": level})
+    found = {"schema": schema, "require_schema_authz": level}
+    return route.model_copy(update={name: value for name, value in found.items() if value})
 
 
 def _setting(name: str, route: RouteOptions, routes: Sequence[RouteOptions]) -> Any:

@@ -33,7 +33,7 @@ async def test_every_level_against_every_kind_of_credential(
     here = f"http://{listen}/"
     cell = await start_cell(
         listen=listen,
-        public_url=here,
+        public_url=f"http://{listen}",
         apps={"token_lifetime": 600},
         routes=routes,
         providers=[provider.settings()],
