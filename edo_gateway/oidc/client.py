@@ -5,18 +5,15 @@ an answer from arriving is `provider_unavailable`.
 """
 
 import os
-import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
 import aiohttp
 import orjson
 
-from edo_gateway.config.errors import ConfigError
-from edo_gateway.config.files import read_text
+from edo_gateway.config.certificates import trusting
 from edo_gateway.core.hosts import origin_of
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.oidc.faults import closing, unavailable
@@ -53,7 +50,7 @@ class IssuerClient:
         self._server_address = settings.server_address
         self._timeout = settings.timeout
         self._proxy = settings.proxy_url
-        self._tls = _trusting(settings.ca_file) if settings.ca_file else True
+        self._tls = trusting(settings.ca_file, "ca_file") if settings.ca_file else True
         self._session: aiohttp.ClientSession | None = None
         self._closed = False
 
@@ -133,14 +130,3 @@ class IssuerClient:
         if isinstance(error, aiohttp.ClientConnectorError) and error.errno:
             return f"cannot be reached ({os.strerror(error.errno)})"
         return "did not send a whole HTTP answer"
-
-
-def _trusting(ca_file: Path) -> ssl.SSLContext | bool:
-    # Bundles often carry comments in other scripts, which OpenSSL's binding refuses.
-    certificates = read_text(ca_file).encode("ascii", "ignore").decode()
-    try:
-        if certificates.strip():  # given nothing, the context would trust the system's
-            return ssl.create_default_context(cadata=certificates)
-    except ssl.SSLError:
-        pass
-    raise ConfigError(f"{ca_file}: ca_file holds no PEM certificate")

@@ -16,11 +16,12 @@ from urllib.parse import urlsplit
 import aiohttp
 import orjson
 
+from edo_gateway.config.certificates import trusting
 from edo_gateway.core.bounded import BoundedMap
 from edo_gateway.core.clock import Clock
 from edo_gateway.core.hosts import origin_of
 from edo_gateway.core.refusal import Refusal
-from edo_gateway.oidc.client import LARGEST_REPLY, Reply, _trusting
+from edo_gateway.oidc.client import LARGEST_REPLY, Reply
 from edo_gateway.oidc.faults import quoted
 from edo_gateway.oidc.fetched import Fetched
 from edo_gateway.policy.settings import PolicySettings
@@ -50,7 +51,8 @@ class RemotePdp:
         self.url = url
         self._settings = settings
         self._clock = clock
-        self._tls = _trusting(settings.remote_ca_file) if settings.remote_ca_file else True
+        ca_file = settings.remote_ca_file
+        self._tls = trusting(ca_file, "policy.remote_ca_file") if ca_file else True
         self._headers = {"Content-Type": "application/json"}
         if settings.remote_token:
             self._headers["Authorization"] = f"Bearer {settings.remote_token.get_secret_value()}"

@@ -19,7 +19,7 @@ from edo_gateway.web.guards import bearer_token
 
 _TOKEN_ORDER: tuple[Credential, ...] = ("api_key", "app", "database", "bearer")
 _SET_UP_BY = {
-    "session": "a [[providers]] table (or make it `public = true`)",
+    "session": "a [[providers]] table (or EDO_ISSUER); or make the route `public = true`",
     "api_key": "an [api_keys] table",
     "bearer": "a [bearer] table",
     "database": "a [database] table",

@@ -54,7 +54,7 @@ def test_a_mistake_names_its_mend(options, mend):
     [
         (None, "cannot be read"),
         ("", "holds no PEM certificate"),
-        ("-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n", "must hold PEM"),
+        ("-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n", "holds no PEM"),
     ],
 )
 def test_a_bad_ca_file_is_found_at_the_start(tmp_path, content, cause):

@@ -56,5 +56,5 @@ async def test_a_bad_token_never_falls_through_to_the_cookie(user, app):
 
 
 async def test_a_route_cannot_take_a_credential_that_is_not_set_up(start_gateway, app):
-    with pytest.raises(ConfigError, match=r'route /ui: takes "bearer", which .*\[bearer'):
-        await start_gateway(routes=[{"path": "/ui", "upstream": app.url, "auth": ["bearer"]}])
+    with pytest.raises(ConfigError, match=r'route /ui: takes "app", which needs an \[apps\]'):
+        await start_gateway(routes=[{"path": "/ui", "upstream": app.url, "auth": ["app"]}])

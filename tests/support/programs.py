@@ -16,7 +16,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 # Below the range that the kernel gives to outgoing connections, and split between test processes.
-_PORTS = range(10000 + os.getpid() % 200 * 100, 10100 + os.getpid() % 200 * 100)
+_PORTS = range(10200 + os.getpid() % 100 * 200, 10400 + os.getpid() % 100 * 200)
 _next_port = random.SystemRandom().randrange(len(_PORTS))
 
 
@@ -40,6 +40,7 @@ def free_port():
         _next_port += 1
         port = _PORTS[_next_port % len(_PORTS)]
         with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # TIME_WAIT is no obstacle
             probe.bind(("127.0.0.1", port))
             return port
     with socket.socket() as probe:
