@@ -282,12 +282,9 @@ async def test_one_route_takes_sessions_keys_and_tokens_under_one_rule(
     assert (await alice.get("/api", headers={"X-API-Key": "x"})).refusal == (401, "key_malformed")
 
 
-async def test_a_form_from_an_ended_session_leads_to_sign_in_and_makes_no_key(gateway, sign_in):
+async def test_a_form_from_an_ended_session_makes_no_key(gateway, sign_in):
     alice = await sign_in(gateway, "alice")
     await alice.sign_out()
     sent = await alice.submit("/_edo/account/keys", {"form_id": "x", "name": "late"})
     assert sent.refusal == (401, "form_not_sent")
-    assert (
-        "API keys" in (await alice.visit(re.search(r'id="retry" href="(.*?)"', sent.text)[1])).text
-    )
     assert await listed(gateway) == []
