@@ -36,9 +36,14 @@ class Cookies:
         self._domain = domain
         self._clock = clock
 
-    def is_shared_with(self, origin: str) -> bool:
-        name = host_name(origin.partition("://")[2])
-        return self._domain is not None and within_domain(name, self._domain)
+    def return_origin(self, call: Call) -> str:
+        """Where a provider must send this browser back to, for the cookie to come along."""
+        return call.site.public_url if self._is_shared_with(call.origin) else call.origin
+
+    def seen_on_return(self, call: Call, target: str) -> str:
+        """The target as it must be written at the return origin."""
+        is_elsewhere = target.startswith("/") and self.return_origin(call) != call.origin
+        return call.origin + target if is_elsewhere else target
 
     def session(self, call: Call, value: str, seconds: float) -> str:
         return self._line(call, SESSION_COOKIE, value, seconds)
@@ -49,10 +54,14 @@ class Cookies:
     def cleared(self, call: Call) -> str:
         return self._line(call, SESSION_COOKIE, "", 0)
 
+    def _is_shared_with(self, origin: str) -> bool:
+        name = host_name(origin.partition("://")[2])
+        return self._domain is not None and within_domain(name, self._domain)
+
     def _line(self, call: Call, name: str, value: str, seconds: float) -> str:
         # Max-Age wins over Expires, and holds on a device whose clock is wrong.
         expires = formatdate(self._clock() + seconds if seconds else 0, usegmt=True)
-        domain = f"; Domain={self._domain}" if self.is_shared_with(call.origin) else ""
+        domain = f"; Domain={self._domain}" if self._is_shared_with(call.origin) else ""
         secure = "; Secure" if call.site.secure else ""
         return (
             f"{name}={value}; Expires={expires}; Max-Age={int(seconds)}{domain}; Path=/{secure}; "

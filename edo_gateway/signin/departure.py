@@ -11,6 +11,8 @@ from edo_gateway.oidc.provider import Provider
 from edo_gateway.signin.attempts import Attempt, Attempts, Trip, new_state
 from edo_gateway.signin.browsers import Browser, Browsers
 from edo_gateway.signin.cookies import Cookies
+from edo_gateway.signin.demands import Demands
+from edo_gateway.signin.sessions import Remnant
 from edo_gateway.signin.intent import Intent, provider_unknown
 from edo_gateway.signin.navigation import Navigation, is_browser_tab
 from edo_gateway.signin.settings import DAY, Settings
@@ -46,11 +48,16 @@ class Departure:
         allowed = [p for name, p in self._providers.items() if intent.demands.allows(name)]
         return allowed if len(allowed) > 1 and self._selector is None else []
 
+    def preferring(self, last: Remnant | None, demands: Demands) -> Demands:
+        """Spares a known user the choice of a provider. A selector asks whom it likes."""
+        if last and not self._selector and demands.allows(last.provider):
+            return replace(demands, providers=[last.provider])
+        return demands
+
     async def start(
         self, call: Call, browser: Browser, intent: Intent, form: str | None = None
     ) -> web.Response:
-        if intent.target.startswith("/") and self._return_origin(call) != call.origin:
-            intent = replace(intent, target=call.origin + intent.target)
+        intent = replace(intent, target=self._cookies.seen_on_return(call, intent.target))
         saves_fragment = self._keeps_fragment and is_browser_tab(call)
         trip = Trip(
             intent,
@@ -66,7 +73,7 @@ class Departure:
     async def _depart(self, call: Call, browser: Browser, trip: Trip) -> web.Response:
         intent = trip.intent
         request = AuthorizationRequest(
-            self._return_origin(call) + self._return_path,
+            self._cookies.return_origin(call) + self._return_path,
             new_state(call.client_address, has_cookie=bool(browser.bindings)),
             acr_values=intent.demands.acr_values,
             max_age=intent.demands.max_age,
@@ -98,10 +105,6 @@ class Departure:
         if intent.prompt == "select_account" and not await _lists_accounts(provider):
             extra["prompt"] = "login"
         return provider.name, await provider.authorization_url(request, extra)
-
-    def _return_origin(self, call: Call) -> str:
-        """The answer must arrive where the cookie is sent. Hosts that share one need one URL."""
-        return call.site.public_url if self._cookies.is_shared_with(call.origin) else call.origin
 
 
 async def _lists_accounts(provider: Provider) -> bool:

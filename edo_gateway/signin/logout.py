@@ -103,10 +103,8 @@ class Logout:
     async def _provider_url(
         self, call: Call, provider: Provider, id_token: str | None, target: str | None
     ) -> str | None:
-        origin = call.site.public_url if self._cookies.is_shared_with(call.origin) else call.origin
-        if target and target.startswith("/") and origin != call.origin:
-            target = call.origin + target
-        sealed = self._states.seal((target or "").encode(), "")
+        origin = self._cookies.return_origin(call)
+        sealed = self._states.seal(self._cookies.seen_on_return(call, target or "").encode(), "")
         state = base64.urlsafe_b64encode(sealed).rstrip(b"=").decode()
         with suppress(Refusal):  # a provider that is down does not undo the logout here
             return await provider.end_session_url(id_token, origin + SIGNED_OUT_PATH, state)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from aiohttp import hdrs
 
@@ -38,7 +39,7 @@ class Opened:
 
 
 def new_session(
-    provider: str, grant: Grant, binding: str, now: float, lifetime: float, **more: object
+    provider: str, grant: Grant, binding: str, now: float, lifetime: float, **more: Any
 ) -> Opened:
     token = grant.id_token
     session_id = new_session_id(binding, provider, token.iss, token.sub, token.acr or "")
@@ -114,7 +115,7 @@ class Opening:
             raise Refusal(400, "redirect_loop", message)
         for listener in self._links.claims_listeners:
             await listener(grant.claims)
-        await self._sessions.add(session)
+        await self._sessions.add(session, replacing=replaced.name if replaced else "")
         if await self._back_channel.has_ended(session, attempt.started_at, returned_at):
             await self._background.finish(self._sessions.end([session.name]))
             message = "The provider ended this sign-in before it was complete."

@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 from edo_gateway.core.clock import Clock
 from edo_gateway.core.refusal import Refusal
@@ -16,18 +17,24 @@ from edo_gateway.signin.session import Session, joined, user_name
 from edo_gateway.signin.settings import DAY, SessionSettings
 from edo_gateway.signin.tokens import TokenStore
 from edo_gateway.store import Revision, Store
+from edo_gateway.web.audit import audit
 
 REMEMBERED_FOR = 3 * DAY
 _BATCH = 100
 _MOST_CONFLICTS = 100
 
-# An index holds session names by expiry. This returns those that are over the limit.
+# An index holds session names by expiry. This returns the oldest ones that are over the limit.
 _ENTER = """
-local name, expires_at, now, ttl, limit = unpack(ARGV)
+local name, expires_at, now, ttl, limit, replaced = unpack(ARGV)
 redis.call('ZADD', KEYS[1], expires_at, name)
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)
 if redis.call('PTTL', KEYS[1]) < tonumber(ttl) then redis.call('PEXPIRE', KEYS[1], ttl) end
-return redis.call('ZRANGE', KEYS[1], 0, -1 - limit)
+local over, surplus = redis.call('ZCARD', KEYS[1]) - limit, {}
+if over > 0 and redis.call('ZSCORE', KEYS[1], replaced) then over = over - 1 end
+for _, old in ipairs(over > 0 and redis.call('ZRANGE', KEYS[1], 0, over + 1) or {}) do
+  if #surplus < over and old ~= name and old ~= replaced then table.insert(surplus, old) end
+end
+return surplus
 """
 # A later expiry belongs to a new session of the same name.
 _LEAVE = """
@@ -86,25 +93,21 @@ class Sessions:
         )
         return True
 
-    async def add(self, session: Session) -> None:
+    async def add(self, session: Session, replacing: str = "") -> None:
         """All writes go out together. Nobody holds the new id before this has returned."""
         now = self._clock()
         ttl = session.expires_at - now
-        entry = (session.name, session.expires_at, now, int(ttl * 1000) + 1)
+        times = (session.expires_at, now, int(ttl * 1000) + 1)
+        entry = (session.name, *times, self._settings.max_per_user, replacing)
         remnant = Remnant(session.name, session.user, session.provider)
-        limit = self._settings.max_per_user
-        surplus, *_ = await asyncio.gather(
-            *(self._enter([index], (*entry, limit)) for index in self._indexes(session)),
+        outcomes: list[Any] = await asyncio.gather(
+            *(self._enter([index], entry) for index in self._indexes(session)),
             self.tokens.put(session),
             self._records.put(self._remnant(session.ids[0]), vars(remnant), ttl + REMEMBERED_FOR),
             self._write(session, ttl),
         )
-        if surplus:
-            ended = await self.end([name.decode() for name in surplus], wait=False)
-            await asyncio.gather(
-                self._store.call("ZREM", self._user_index(session.user), *surplus),
-                self.forget(hashed for old in ended for hashed in old.ids),
-            )
+        if surplus := outcomes[0]:
+            await self._evict(session.user, [name.decode() for name in surplus])
 
     async def end(self, names: Sequence[str], *, wait: bool = True) -> list[Session]:
         """Returns those that existed. With `wait`, no worker honours any of them by then."""
@@ -163,6 +166,12 @@ class Sessions:
                 if await self.update(sibling, both, revision):
                     return
         raise Refusal(503, "sign_in_contended", "Too many tabs are signing in at once.")
+
+    async def _evict(self, user: str, names: Sequence[str]) -> None:
+        for session in await self.end(names, wait=False):
+            audit("session_ended", None, reason="too_many_sessions", **session.facts)
+            await self.forget(session.ids)
+        await self._store.call("ZREM", self._user_index(user), *names)
 
     async def _take(self, name: str, durable: bool) -> Session | None:
         # Tokens go first, while the record still names them; then any that a refresh has added.

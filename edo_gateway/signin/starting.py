@@ -5,6 +5,7 @@ arrives without the cookie that it would overwrite.
 """
 
 import asyncio
+import math
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -65,7 +66,7 @@ class Starting:
             return await self._answer_unsent(call, refusal, demands)
         browser = await self._browsers.recognise(call)
         target = call.site.return_target(own_target(call))
-        intent = Intent(target, _at_own_provider(demands, browser.identity))
+        intent = Intent(target, self._at_own_provider(demands, browser))
         if self._departure.choices(intent):
             return redirect(intent.link())
         return await self._departure.start(call, browser, intent)
@@ -78,7 +79,7 @@ class Starting:
         if intent.is_fulfilled_by(browser.identity, self._clock()):
             return redirect(target)
         if not intent.prompt:
-            intent = replace(intent, demands=_at_own_provider(intent.demands, browser.identity))
+            intent = replace(intent, demands=self._at_own_provider(intent.demands, browser))
         return await self._start_or_choose(call, browser, intent)
 
     async def refresh(self, call: Call) -> web.Response:
@@ -86,7 +87,7 @@ class Starting:
             raise Refusal(400, "return_target_missing", "Say where to return, in redirect_uri.")
         target = call.site.return_target(asked)
         browser = await self._browsers.recognise(call)
-        intent = Intent(target, _at_own_provider(Demands(), browser.identity), "refresh")
+        intent = Intent(target, self._at_own_provider(Demands(), browser), "refresh")
         return await self._start_or_choose(call, browser, intent)
 
     async def _start_or_choose(self, call: Call, browser: Browser, intent: Intent) -> web.Response:
@@ -103,15 +104,19 @@ class Starting:
             refusal.retry_url = own_target(call)
             raise
 
+    def _at_own_provider(self, demands: Demands, browser: Browser) -> Demands:
+        return self._departure.preferring(browser.last if browser.identity else None, demands)
+
     async def _renew(self, call: Call, identity: Identity, demands: Demands) -> web.Response:
-        await self._renewals.note_try(live_of(identity).name, identity.expires_at)
-        target = own_target(call)
+        live, target = live_of(identity), own_target(call)
+        live.renew_at = math.inf  # this worker remembers the try even if the store is full
         try:
-            call.site.return_target(target)
-            intent = Intent(target, _at_own_provider(demands, identity), "renewal")
+            await self._renewals.note_try(live.name, identity.expires_at)
+            browser = await self._browsers.recognise(call)
+            demands = self._at_own_provider(demands, browser)
+            intent = Intent(call.site.return_target(target), demands, "renewal")
             if not self._departure.choices(intent):
                 async with asyncio.timeout(_RENEWAL_PATIENCE):
-                    browser = await self._browsers.recognise(call)
                     return await self._departure.start(call, browser, intent)
         except (Refusal, TimeoutError) as error:
             reason = error.reason if isinstance(error, Refusal) else "provider_unavailable"
@@ -141,19 +146,12 @@ class Starting:
             raise not_sent("nobody was signed in, or the form came from another site")
         target = call.site.return_target(own_target(call))
         ticket = await self._forms.save(call, last.user)
-        intent = Intent(target, replace(demands, providers=[last.provider]))
+        intent = Intent(target, self._departure.preferring(last, demands))
         try:
             return await self._departure.start(call, browser, intent, ticket)
         except Refusal:
             await self._forms.discard(ticket)
             raise
-
-
-def _at_own_provider(demands: Demands, identity: Identity | None) -> Demands:
-    """A signed-in user is not asked to choose again."""
-    if identity and demands.allows(provider := live_of(identity).provider):
-        return replace(demands, providers=[provider])
-    return demands
 
 
 def _with_sign_in_url(call: Call, refusal: SignInRequired, demands: Demands) -> Refusal:

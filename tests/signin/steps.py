@@ -1,5 +1,6 @@
 """Steps that the sign-in tests share."""
 
+import asyncio
 from urllib.parse import urlencode
 
 ADMIN_TOKEN = "the-admin-token-of-the-tests"
@@ -41,3 +42,15 @@ def with_cookie(visitor, cookie):
     other = type(visitor)(visitor.url, visitor.session, routes=visitor.routes)
     other.cookie = cookie
     return other
+
+
+def hold(provider, endpoint):
+    """Makes the endpoint wait. Returns two events: a request has arrived; let it go on."""
+    arrived, release = asyncio.Event(), asyncio.Event()
+
+    async def wait(_request):
+        arrived.set()
+        await release.wait()
+
+    provider.intercept[endpoint] = wait
+    return arrived, release
