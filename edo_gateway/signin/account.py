@@ -9,7 +9,7 @@ from edo_gateway.signin.authenticator import live_of
 from edo_gateway.signin.background import Background
 from edo_gateway.signin.directory import Directory
 from edo_gateway.signin.logout import Logout
-from edo_gateway.signin.navigation import ACCOUNT_PATH
+from edo_gateway.signin.navigation import ACCOUNT_PATH, Navigation
 from edo_gateway.web.bodies import read_form
 from edo_gateway.web.call import Call
 from edo_gateway.web.guards import require_same_origin
@@ -24,12 +24,14 @@ class Account:
         authenticate: Authenticator,
         directory: Directory,
         logout: Logout,
+        navigation: Navigation,
         background: Background,
         services: Services,
     ) -> None:
         self._authenticate = authenticate
         self._directory = directory
         self._logout = logout
+        self._navigation = navigation
         self._background = background
         self._pages = services.pages
         self._links = services.links
@@ -39,10 +41,12 @@ class Account:
         own = live_of(user).name
         found = await self._directory.find(user.iss, user.sub)
         found.sort(key=lambda session: session.name != own)
+        home = self._navigation.home(call)
         return self._pages.render(
             call,
             "account.html",
             user=user,
+            home=home if home != ACCOUNT_PATH else None,
             current=own,
             sessions=[self._directory.describe(session) for session in found[:_MOST_SHOWN]],
             hidden=max(len(found) - _MOST_SHOWN, 0),

@@ -70,7 +70,7 @@ class SignIn(Feature[RouteOptions]):
             sessions, providers, browsers, cookies, navigation, background, services
         )
         self._account = Account(
-            authenticator.authenticate, directory, self._logout, background, services
+            authenticator.authenticate, directory, self._logout, navigation, background, services
         )
         services.links.authenticators["session"] = authenticator.authenticate
         services.links.start_sign_in = self._starting.answer_refusal

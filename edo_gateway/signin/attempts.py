@@ -18,7 +18,7 @@ from edo_gateway.signin.intent import Intent
 from edo_gateway.signin.settings import MIB
 from edo_gateway.store import Store
 
-POOL_BYTES = MIB
+POOL_BYTES = 2 * MIB
 _POOLS_WITHOUT_COOKIE = "ABCDEFGHIJKLMNOP"
 _POOLS_WITH_COOKIE = "abcdefghijklmnop"
 

@@ -12,9 +12,9 @@ from edo_gateway.signin.attempts import Attempt, Attempts, Trip, new_state
 from edo_gateway.signin.browsers import Browser, Browsers
 from edo_gateway.signin.cookies import Cookies
 from edo_gateway.signin.demands import Demands
-from edo_gateway.signin.sessions import Remnant
 from edo_gateway.signin.intent import Intent, provider_unknown
 from edo_gateway.signin.navigation import Navigation, is_browser_tab
+from edo_gateway.signin.sessions import Remnant
 from edo_gateway.signin.settings import DAY, Settings
 from edo_gateway.web.call import Call
 

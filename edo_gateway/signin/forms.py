@@ -13,7 +13,7 @@ from edo_gateway.core.keys import random_id
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.signin.authenticator import SessionAuthenticator, live_of
 from edo_gateway.signin.ids import short_digest
-from edo_gateway.signin.navigation import is_page_view, own_target
+from edo_gateway.signin.navigation import can_sign_in, own_target
 from edo_gateway.signin.settings import MIB, SessionSettings
 from edo_gateway.store import Store, StoreUnavailable
 from edo_gateway.web.bodies import media_type, read_body
@@ -107,7 +107,7 @@ class SavedForms:
 
     async def restore(self, call: Call) -> None:
         """Turns the GET that follows the sign-in into the saved POST."""
-        if not is_page_view(call):
+        if not can_sign_in(call) or "Sec-Purpose" in call.headers:  # a prefetch may go unseen
             return
         ticket = None
         # The route may be public. If it is not, the authenticator meets the same fault.

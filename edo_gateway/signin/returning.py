@@ -32,6 +32,7 @@ from edo_gateway.web.bodies import read_form
 from edo_gateway.web.call import Call
 from edo_gateway.web.guards import is_same_origin
 
+_ANSWER_NAMES = frozenset({"state", "code", "id_token", "error"})
 _RELAYED = "edo_relayed"
 _LARGEST_ANSWER = 256 * 1024
 _WAIT_FOR_OTHER_TABS = 3
@@ -70,8 +71,8 @@ class Returning:
         try:
             is_post = call.method == "POST"
             answer = await read_form(call, _LARGEST_ANSWER) if is_post else call.query
-            if not (is_post or answer):
-                return self._relay(call, answer)  # the answer is in the fragment
+            if not is_post and _ANSWER_NAMES.isdisjoint(answer):
+                return self._relay(call, MultiDict())  # the answer is in the fragment
             browser = await self._browsers.recognise(call)
             if is_post and _may_lack_the_cookie(call, browser):
                 if _RELAYED in answer:

@@ -6,14 +6,14 @@ import json
 import pytest
 from aiohttp import web
 
-from tests.signin.steps import DAY, HOUR, exchange, listed
+from tests.signin.steps import DAY, HOUR, exchange, listed, stored_keys
 from tests.support.browser import PHONE, screenshot
 from tests.support.gateway import EchoApp, serving
 from tests.support.programs import eventually, free_port
 from tests.support.real_provider import MFA, PASSWORD
 
-_EDITOR = """<!doctype html><form method="post" action="/ui/save#saved" enctype="multipart/form-data">
-<input name="text"><input type="file" name="file"><button>Save</button></form>"""
+_EDITOR = """<!doctype html><form method="post" action="/ui/save#saved"
+enctype="multipart/form-data"><input name="text"><input type="file" name="file"><button>Save</button></form>"""
 ROUTES = [
     {"path": "/ui"},
     {"path": "/strong", "acr_values": [MFA]},
@@ -137,7 +137,7 @@ async def test_a_form_is_sent_once_after_the_session_ended(start_real, real_prov
     await real_provider.sign_out(await page.context.new_page())
     assert await listed(gateway) == []
 
-    await page.get_by_role("button").click()
+    await page.get_by_role("button", name="Save").click()
     await real_provider.sign_in(page)
     assert (await shown_at(page, f"{gateway.url}/ui/save#saved"))["method"] == "POST"
     await page.reload()
@@ -205,7 +205,7 @@ async def test_the_chooser_the_account_page_and_logout(
     await desk.locator("#sign-in").click()
     await desk.get_by_role("link", name="Staff").click()
     await desk.get_by_label("User").wait_for()
-    assert await listed(gateway) == []
+    assert not await stored_keys(gateway, "session:*")
 
 
 async def test_a_fragment_crosses_hosts_and_survives_a_renewal(start, provider, page, clock):

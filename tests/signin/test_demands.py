@@ -163,7 +163,9 @@ def test_a_route_and_a_policy_must_have_an_acr_in_common():
 
 async def test_a_token_does_not_get_round_step_up_or_a_tie(start, provider, make_provider, clock):
     other, either = await make_provider(name="other"), {"auth": ["session", "bearer"]}
-    issuers = [{"issuer": p.issuer, "audience": "https://api.example.org"} for p in (provider, other)]
+    issuers = [
+        {"issuer": p.issuer, "audience": "https://api.example.org"} for p in (provider, other)
+    ]
     gateway = await start(
         [route | either for route in [*ROUTES, {"path": "/tied", "providers": ["main"]}]],
         bearer={"issuers": issuers},
@@ -186,7 +188,9 @@ async def test_a_token_does_not_get_round_step_up_or_a_tie(start, provider, make
     assert (await gateway.get("/ui", headers={"Accept": "text/html"})).status == 302
 
 
-@pytest.mark.parametrize(("listed_", "sent"), [([], "login"), (["select_account"], "select_account")])
+@pytest.mark.parametrize(
+    ("listed_", "sent"), [([], "login"), (["select_account"], "select_account")]
+)
 async def test_a_signed_in_user_can_switch_account(start, visit, provider, listed_, sent):
     provider.metadata = {"prompt_values_supported": listed_}
     gateway = await start()

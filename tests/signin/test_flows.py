@@ -200,9 +200,7 @@ async def test_a_tag_opens_only_with_an_apps_token_and_until_it_expires(gateway,
 
 
 async def test_a_shared_token_is_in_edo_access_proxys_layout(start, visit, provider, app):
-    gateway = await start(
-        [{"path": "/ui", "pass_access_token": True}], token_store={"share": True}
-    )
+    gateway = await start([{"path": "/ui", "pass_access_token": True}], token_store={"share": True})
     provider.token_reply = {"scope": "openid email openid"}
     visitor = visit(gateway)
     tag = (await visitor.sign_in("/ui")).json["claims"]["at_tag"]

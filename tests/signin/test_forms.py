@@ -42,7 +42,9 @@ async def test_a_script_gets_json_and_leaves_no_state(gateway, guest):
         ("POST", {"Content-Type": "application/json"}),
         ("DELETE", {}),
     ]:
-        reply = await guest.request(method, "/ui", headers=headers | {"Referer": guest.url + "/ui/p"})
+        reply = await guest.request(
+            method, "/ui", headers=headers | {"Referer": guest.url + "/ui/p"}
+        )
         assert reply.refusal == (401, "credential_missing")
         assert query_of(reply.json["sign_in_url"]) == {"redirect_uri": guest.url + "/ui/p"}
     me = await guest.get("/_edo/me", headers={"Referer": "https://evil.example/"})

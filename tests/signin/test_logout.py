@@ -4,7 +4,10 @@ import asyncio
 import json
 
 import pytest
+from click.testing import CliRunner
 
+from edo_gateway.cli import main
+from edo_gateway.signin.directory import Directory
 from tests.signin.steps import (
     AS_ADMIN,
     AS_SCRIPT,
@@ -17,7 +20,7 @@ from tests.signin.steps import (
     stored_keys,
     with_cookie,
 )
-from tests.support.gateway import run_command, write_config
+from tests.support.gateway import run_command, settings_from, write_config
 from tests.support.scripted_provider import ABSENT
 from tests.support.visitor import query_of
 
@@ -67,7 +70,8 @@ async def test_logout_holds_at_every_gateway_and_goes_on_to_the_provider(
     assert asked["id_token_hint"] == provider.issued[0]["id_token"]
     assert asked["post_logout_redirect_uri"] == f"{gateway.url}/_edo/signed-out"
     assert (await alice.follow(left)).url == f"{gateway.url}/bye"
-    assert "You are signed out" in (await alice.get("/_edo/signed-out?state=other")).text
+    for state in ("other", "%C3%A9", ""):
+        assert "You are signed out" in (await alice.get(f"/_edo/signed-out?state={state}")).text
     audited = [(e["event"], e["sub"]) for e in logs if e.get("log") == "audit"]
     assert audited == [("sign_in", "alice"), ("logout", "alice")]
 
@@ -81,9 +85,10 @@ async def test_only_a_same_origin_post_signs_out(alice):
             assert refused.refusal == (403, "cross_origin")
     await with_cookie(alice, alice.cookie[:24] + "x" * 32).sign_out()
     assert await claims_of(alice)
-    assert "/end-session?" in (await alice.submit("/_edo/logout", headers=AS_SCRIPT)).json[
-        "redirect_url"
-    ]
+    assert (
+        "/end-session?"
+        in (await alice.submit("/_edo/logout", headers=AS_SCRIPT)).json["redirect_url"]
+    )
 
 
 async def test_logout_works_while_the_provider_is_down(start, alice, provider, visit):
@@ -198,7 +203,7 @@ async def test_the_admin_api_finds_a_user_without_scanning(gateway, sign_in, pro
 
 async def test_the_command_works_beside_a_running_gateway(gateway, sign_in, provider, tmp_path):
     alice, bob = await sign_in(), await sign_in("bob\x1b[31m")
-    providers = [provider.settings(), provider.settings(name="b", issuer="https://b.example")]
+    providers = [provider.settings(), provider.settings(name="b", issuer=f"{provider.url}/b")]
     config = write_config(tmp_path / "gateway.toml", gateway.document | {"providers": providers})
 
     async def sessions(*arguments):
@@ -207,11 +212,19 @@ async def test_the_command_works_beside_a_running_gateway(gateway, sign_in, prov
     table = (await sessions("list")).stdout
     assert "alice" in table
     assert "bob\\x1b[31m" in table
-    unclear = await sessions("revoke", "--sub", "alice")
-    assert (unclear.returncode, "issuer_required" in unclear.stderr) == (1, True)
-    assert "exactly one of" in (await sessions("revoke")).stderr
     revoked = await sessions("revoke", "--iss", provider.issuer, "--sub", "alice", "--json")
     assert json.loads(revoked.stdout) == {"revoked": 1}
     assert await signed_in(alice, bob) == [False, True]
-    assert (await sessions("revoke", "--all")).stdout == "Revoked 1 session.\n"
-    assert await claims_of(bob) is None
+    assert "exactly one of" in CliRunner().invoke(main, ["sessions", "revoke"]).output
+
+
+async def test_with_several_providers_the_issuer_must_be_named(
+    gateway, alice, provider, tmp_path, clock
+):
+    providers = [provider.settings(), provider.settings(name="b", issuer=f"{provider.url}/b")]
+    await gateway.reload(providers=providers)
+    unclear = await gateway.admin.request("DELETE", "/sessions?sub=alice", headers=AS_ADMIN)
+    assert unclear.refusal == (400, "issuer_required")
+    directory = Directory(settings_from(gateway.document, tmp_path), gateway.store, clock)
+    assert [await directory.revoke_all(iss) for iss in (f"{provider.url}/b", None)] == [0, 1]
+    assert await claims_of(alice) is None

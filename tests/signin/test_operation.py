@@ -28,7 +28,9 @@ async def bytes_under(gateway, pattern):
 
 async def test_any_gateway_finishes_any_sign_in(start, gateway, guest, provider):
     answer = await answer_to(await guest.get("/ui"), provider)
-    other = await start(public_url=gateway.url, secrets=["a new secret, long enough to be one", SECRET])
+    other = await start(
+        public_url=gateway.url, secrets=["a new secret, long enough to be one", SECRET]
+    )
     guest.routes[gateway.url] = other.url
     assert (await guest.visit(answer)).json["claims"]["sub"] == "alice"
     assert len(provider.seen("authorize")) == 1
@@ -149,7 +151,9 @@ async def test_no_secret_is_readable_in_the_store_a_log_or_a_page(
     pending = query_of((await alice.get("/refresh?redirect_uri=/ui")).headers["Location"])
     secrets = [alice.cookie[:24], alice.cookie[24:], tag, answer["code"], answer["state"]]
     secrets += [pending["state"], pending["nonce"]]
-    secrets += [r[n] for r in provider.issued for n in ("access_token", "refresh_token", "id_token")]
+    secrets += [
+        r[n] for r in provider.issued for n in ("access_token", "refresh_token", "id_token")
+    ]
     read = gateway.store.script(_CONTENT)
     stored = repr({key: await read([key]) for key in await stored_keys(gateway)})
     shown = (await alice.get("/_edo/account")).text + repr(await listed(gateway)) + repr(logs)
