@@ -9,12 +9,12 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
-from edo_gateway.config.errors import ConfigError, require_extra
+from edo_gateway.config.errors import ConfigError
 from edo_gateway.database.acls import ACL_QUERY, tables_in
+from edo_gateway.passwords.driver import postgres_for
 
 if TYPE_CHECKING:
     from edo_gateway.database.tokens import Tokens
-    from edo_gateway.passwords.postgres import Postgres
     from edo_gateway.passwords.settings import DatabaseSettings
 
 
@@ -28,7 +28,7 @@ def auth_user(user_name: str, password: str) -> str:
     Raises `AuthenticationFailed`, `DatabaseUnavailable` or `ConfigError`.
     """
     settings, tokens = _from_environment()
-    _postgres(settings).check_password(user_name, password, time.monotonic() + settings.timeout)
+    postgres_for(settings).check_password(user_name, password, time.monotonic() + settings.timeout)
     return tokens.issue(user_name, time.time())
 
 
@@ -51,7 +51,7 @@ def get_acls(token: str) -> Acls:
     """
     settings, tokens = _from_environment()
     user = tokens.verify(token, time.time()).user
-    answer = _postgres(settings).ask_about(user, ACL_QUERY, time.monotonic() + settings.timeout)
+    answer = postgres_for(settings).ask_about(user, ACL_QUERY, time.monotonic() + settings.timeout)
     return {"tables": tables_in(answer)}
 
 
@@ -62,10 +62,3 @@ def _from_environment() -> "tuple[DatabaseSettings, Tokens]":
 
     settings = validated(DatabaseSettings, {}, Path(), lambda _location: "the environment")
     return settings, Tokens(settings)
-
-
-def _postgres(settings: "DatabaseSettings") -> "Postgres":
-    require_extra("postgres", "psycopg")
-    from edo_gateway.passwords.postgres import Postgres
-
-    return Postgres(settings)

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import structlog
 
-from edo_gateway.config.errors import require_extra
 from edo_gateway.core.findings import Finding
+from edo_gateway.passwords.driver import postgres_for
 from edo_gateway.passwords.errors import (
     AuthenticationFailed,
     DatabaseMisconfigured,
@@ -41,10 +41,7 @@ class PostgresAccounts:
     """Making one contacts nothing. It raises `ConfigError` for settings that cannot work."""
 
     def __init__(self, settings: DatabaseSettings) -> None:
-        require_extra("postgres", "psycopg")
-        from edo_gateway.passwords.postgres import Postgres
-
-        self._postgres = Postgres(settings)
+        self._postgres = postgres_for(settings)
         self._checks = _Lane(settings.max_connections, settings.timeout)
         self._queries = _Lane(settings.max_connections, settings.timeout)
 

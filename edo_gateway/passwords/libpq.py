@@ -7,7 +7,6 @@ language.
 
 import contextlib
 import ctypes
-import ctypes.util
 import re
 import select
 import sys
@@ -18,7 +17,9 @@ from functools import cache
 from psycopg import Error, pq
 from psycopg.conninfo import conninfo_attempts
 from psycopg.pq.abc import PGconn
+from psycopg.pq.misc import find_libpq_full_path
 
+from edo_gateway.config.errors import ConfigError
 from edo_gateway.passwords.errors import DatabaseUnavailable
 
 Parameters = Mapping[str, str]
@@ -34,6 +35,7 @@ _MEANINGS = {
     "57014": "the query took too long",
     "57P03": "the server is starting or stopping",
 }
+_FIRST_WITH_REQUIRE_AUTH = 16_00_00
 _TOO_SLOW = "the database did not answer in time"
 
 
@@ -43,13 +45,21 @@ class Rejected(DatabaseUnavailable):
     def __init__(self, connection: PGconn, report: bytes) -> None:
         text = report.decode(errors="replace")
         self.states = set(_SQLSTATE.findall(text))
-        self.asked_for_password = connection.used_password
+        # libpq remembers only the last try, which `hostssl` turns away unasked.
+        self.asked_for_password = connection.used_password or "28P01" in self.states
         meanings = [f"({_MEANINGS[state]})" for state in sorted(self.states & _MEANINGS.keys())]
         super().__init__(" ".join([*text.split(), *meanings]))
 
     @property
     def is_about_the_user(self) -> bool:
-        return "28P01" in self.states or bool(self.states and self.states <= {"28000", "42501"})
+        refusals = {"28000", "42501"}
+        if self.asked_for_password:
+            refusals.add("08P01")  # a pooler's code for a wrong password, which must be throttled
+        return "28P01" in self.states or bool(self.states and self.states <= refusals)
+
+
+def knows_require_auth() -> bool:
+    return pq.version() >= _FIRST_WITH_REQUIRE_AUTH
 
 
 def effective(parameters: Parameters) -> dict[str, str]:
@@ -116,7 +126,7 @@ def _connect(parameters: Mapping[str, object], deadline: float) -> PGconn:
         raise DatabaseUnavailable(_TOO_SLOW)
     connection = pq.PGconn.connect_start(_conninfo(parameters))
     try:
-        _library().PQsetErrorVerbosity(ctypes.c_void_p(connection.pgconn_ptr), _ONLY_SQLSTATE)
+        library().PQsetErrorVerbosity(ctypes.c_void_p(connection.pgconn_ptr), _ONLY_SQLSTATE)
         step: int = pq.PollingStatus.WRITING
         while step != pq.PollingStatus.OK:
             if connection.status == pq.ConnStatus.BAD:
@@ -145,8 +155,16 @@ def _conninfo(parameters: Mapping[str, object]) -> bytes:
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def library() -> ctypes.CDLL:
     """The very libpq that psycopg uses: a compiled module also finds its libraries' symbols."""
-    if pq.__impl__ == "python":
-        return ctypes.CDLL(ctypes.util.find_library("pq"))
-    return ctypes.CDLL(sys.modules[pq.PGconn.__module__].__file__)
+    compiled = pq.__impl__ != "python"
+    path = sys.modules[pq.PGconn.__module__].__file__ if compiled else find_libpq_full_path()
+    with contextlib.suppress(OSError, AttributeError):
+        found = ctypes.CDLL(path)
+        # Another version's function would write to the wrong place in the connection.
+        if hasattr(found, "PQsetErrorVerbosity") and found.PQlibVersion() == pq.version():
+            return found
+    raise ConfigError(
+        f"The libpq of psycopg's {pq.__impl__} build cannot be reached, so a wrong password could "
+        'not be told from an outage. Run: pip install "psycopg[binary]"'
+    )

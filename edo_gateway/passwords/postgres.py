@@ -61,6 +61,7 @@ class Role:
 
 class Postgres:
     def __init__(self, settings: DatabaseSettings) -> None:
+        libpq.library()  # fails now, and not at the first sign-in
         self._own = _parsed(settings.connection_string, "connection_string")
         sign_in = _parsed(settings.auth_connection_string, "auth_connection_string")
         self._sign_in = _for_any_user(sign_in)
@@ -83,7 +84,7 @@ class Postgres:
                     raise DatabaseMisconfigured(_NOT_ASKED)
         except DatabaseUnavailable as error:
             # In any language, libpq quotes the requirement that the server did not meet.
-            if f'"{parameters["require_auth"]}"' in error.cause:
+            if (required := parameters.get("require_auth")) and f'"{required}"' in error.cause:
                 raise DatabaseMisconfigured(_NOT_ASKED) from None
             raise
 
@@ -137,7 +138,7 @@ def _for_any_user(parameters: dict[str, str]) -> dict[str, str]:
             "database.auth_connection_string: remove scram_client_key, with which any password "
             "would pass"
         )
-    return parameters | {
-        "dbname": found.get("dbname", DEFAULT_DATABASE),
-        "require_auth": found.get("require_auth", _PASSWORD_METHODS),
-    }
+    fixed = {"dbname": found.get("dbname", DEFAULT_DATABASE)}
+    if libpq.knows_require_auth():  # without it, `trust` is found out once the user is in
+        fixed["require_auth"] = found.get("require_auth", _PASSWORD_METHODS)
+    return parameters | fixed

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import struct
 
 import pytest
 
@@ -15,6 +16,7 @@ from edo_gateway.passwords.errors import (
     DatabaseUnavailable,
 )
 from edo_gateway.passwords.settings import DatabaseSettings
+from tests.support.certificates import self_signed
 from tests.support.postgres import ADMIN, ADMIN_PASSWORD, PostgresServer
 from tests.support.programs import eventually, free_port, unavailable
 
@@ -126,8 +128,7 @@ async def test_the_name_never_chooses_the_database(postgres, accounts_with, user
 
 @pytest.mark.parametrize("requirement", ["", "require_auth=none", "require_auth=scram-sha-256"])
 async def test_trust_is_a_configuration_error(postgres, accounts_with, requirement, logs):
-    if not postgres.sql("SELECT 1 FROM pg_roles WHERE rolname = 'trusted_user'"):
-        postgres.create_user("right", name="trusted_user")
+    postgres.create_trusted_user()
     accounts = accounts_with(auth_connection_string=f"{postgres.address()} {requirement}")
     with pytest.raises(DatabaseMisconfigured, match="pg_hba"):
         await accounts.check_password("trusted_user", "anything")
@@ -211,6 +212,37 @@ async def test_a_server_that_speaks_german_and_is_full(logs):
         accounts.close()
         if "Passwort" not in server.log.read_text():
             unavailable("PostgreSQL's German messages are not installed")
+
+
+async def test_a_server_that_takes_only_tls(accounts_with, tmp_path, logs):
+    """After a wrong password, libpq tries again without TLS, and is turned away unasked."""
+    with PostgresServer(certificate=self_signed(tmp_path)) as server:
+        accounts = accounts_with(**server.settings())
+        await accounts.check_password(ADMIN, ADMIN_PASSWORD)
+        with pytest.raises(AuthenticationFailed):
+            await accounts.check_password(ADMIN, "wrong")
+        assert "database_asked_no_password" not in str(logs)
+        assert [finding.level for finding in await accounts.diagnose()] == ["ok", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("asks", "outcome"), [(True, AuthenticationFailed), (False, DatabaseUnavailable)]
+)
+async def test_a_pooler_with_one_code_for_every_refusal(accounts_with, asks, outcome):
+    async def pooler(reader, writer):
+        await reader.read(4096)
+        if asks:
+            writer.write(b"R" + struct.pack("!ii", 8, 3))
+            await reader.read(4096)
+        fields = b"SFATAL\0C08P01\0Mrefused\0\0"
+        writer.write(b"E" + struct.pack("!i", 4 + len(fields)) + fields)
+        writer.close()
+
+    async with await asyncio.start_server(pooler, "127.0.0.1", 0) as server:
+        port = server.sockets[0].getsockname()[1]
+        address = f"host=127.0.0.1 port={port} sslmode=disable gssencmode=disable"
+        with pytest.raises(outcome):
+            await accounts_with(auth_connection_string=address).check_password("alice", "wrong")
 
 
 async def test_hosts_that_are_down_or_silent_are_passed_over(

@@ -55,9 +55,13 @@ def _ordinary_user():
 
 
 class PostgresServer:
-    """A context manager. It has the database `tsurugi` and the superuser `admin`."""
+    """A context manager. It has the database `tsurugi` and the superuser `admin`.
 
-    def __init__(self, environment=None, **settings):
+    With a `certificate`, it takes only TLS.
+    """
+
+    def __init__(self, environment=None, certificate=None, **settings):
+        self._certificate = certificate
         self.port = free_port()
         self._settings = {**_SETTINGS, "port": self.port, **settings}
         self._environment = {"LC_ALL": "C", **(environment or {})}
@@ -76,6 +80,8 @@ class PostgresServer:
             command = [binaries / "initdb", *initdb.split()]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **options)
             (folder / "data/pg_hba.conf").write_text(_HBA)
+            if self._certificate:
+                self._require_tls(folder / "data", user)
             self.log = folder / "log"
             flags = [f"--{name}={value}" for name, value in self._settings.items()]
             self.process = subprocess.Popen(
@@ -123,6 +129,10 @@ class PostgresServer:
         self.sql(f"CREATE USER {quoted(name)} PASSWORD '{literal}' {options}")
         return name
 
+    def create_trusted_user(self):
+        if not self.sql("SELECT 1 FROM pg_roles WHERE rolname = 'trusted_user'"):
+            self.create_user("right", name="trusted_user")
+
     @contextlib.contextmanager
     def frozen(self):
         """New connections are accepted by the kernel, and never answered."""
@@ -131,6 +141,16 @@ class PostgresServer:
             yield
         finally:
             self.process.send_signal(signal.SIGCONT)
+
+    def _require_tls(self, data, user):
+        self._settings["ssl"] = "on"
+        (data / "pg_hba.conf").write_text(_HBA.replace("host ", "hostssl "))
+        shutil.copy(self._certificate.certificate_file, data / "server.crt")
+        shutil.copy(self._certificate.private_key_file, data / "server.key")
+        (data / "server.key").chmod(0o600)
+        if user:
+            for name in ("server.crt", "server.key"):
+                shutil.chown(data / name, user["user"], user["group"])
 
     def _create_first_database(self):
         import psycopg
