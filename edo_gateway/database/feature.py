@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import structlog
 from aiohttp import web
 
 from edo_gateway.core.findings import Finding
@@ -23,6 +24,9 @@ from edo_gateway.web.guards import bearer_token
 from edo_gateway.web.responses import json_response
 
 _SAMPLE_KEY = "tsurugi-256-bit-secret-sample-key"
+_SAMPLE_KEY_WARNING = "secret_key is a published sample, so anybody can forge a token; change it"
+
+log = structlog.get_logger()
 
 
 def build(settings: Settings, services: Services) -> Feature[RouteOptions] | None:
@@ -36,7 +40,8 @@ class DatabaseSignIn(Feature[RouteOptions]):
         self, settings: DatabaseSettings, limits: ThrottleSettings, services: Services
     ) -> None:
         clock = self._clock = services.clock
-        self._key = settings.secret_key
+        key = settings.secret_key
+        self._has_sample_key = key is not None and key.get_secret_value() == _SAMPLE_KEY
         self._tokens = Tokens(settings)
         self._accounts = PostgresAccounts(settings)
         self._throttle = Throttle(limits, services.store, services.keyring, clock, REALM)
@@ -54,11 +59,14 @@ class DatabaseSignIn(Feature[RouteOptions]):
             Endpoint("/_edo/db/acls", ["GET"], self._acls),
         ]
 
+    async def start(self) -> None:
+        if self._has_sample_key:
+            log.warning("database_key_is_public", cause=_SAMPLE_KEY_WARNING)
+
     async def diagnose(self, *, offline: bool) -> Sequence[Finding]:
         findings = [] if offline else await self._accounts.diagnose()
-        if self._key and self._key.get_secret_value() == _SAMPLE_KEY:
-            message = "secret_key is a published sample, so anybody can forge a token; change it"
-            findings.append(Finding("warning", "database tokens", message))
+        if self._has_sample_key:
+            findings.append(Finding("warning", "database tokens", _SAMPLE_KEY_WARNING))
         return findings
 
     async def close(self) -> None:

@@ -291,13 +291,14 @@ async def test_the_policy_sees_tables_even_where_the_app_does_not(start, postgre
     assert (await gateway.get("/api", headers=stranger)).refusal == (403, "not_allowed")
 
 
-async def test_check_warns_of_the_sample_key_and_offline_contacts_nothing(start):
+async def test_the_sample_key_is_warned_of_and_offline_contacts_nothing(start, logs):
     gateway = await start(
         {
             "secret_key": "tsurugi-256-bit-secret-sample-key",
             "connection_string": f"host=127.0.0.1 port={free_port()}",
         }
     )
+    assert "database_key_is_public" in [entry["event"] for entry in logs]
     feature = gateway.worker.gateway.features["database"]
     assert [f.level for f in await feature.diagnose(offline=True)] == ["warning"]
     assert [f.level for f in await feature.diagnose(offline=False)] == ["ok", "error", "warning"]
