@@ -12,7 +12,7 @@ from bench.speed.stage import PAGE, Stage
 GATEWAY = "edo-gateway"
 APACHE = "Apache, shared memory"
 _AHEAD = Target(">", 1)
-_BULK_BUFFER = 256 * 1024
+_BULK_BUFFER = 64 * 1024
 
 
 def one_session(stage: Stage) -> list[Figure]:

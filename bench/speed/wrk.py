@@ -74,7 +74,7 @@ class Load:
         ) as wrk:
             output = wrk.communicate()[0]
         if "checked" not in output.splitlines():
-            raise self._failure(output)
+            raise self._failure(output.partition(" connections\n")[2] or output)
         self._position += count
 
     def run(self, seconds: int) -> Sample:
