@@ -12,6 +12,7 @@ from urllib.parse import quote
 import click
 
 from edo_gateway.apikeys.key import KEY_ISSUER
+from edo_gateway.apps.levels import require_level
 from edo_gateway.cli.options import config_option, json_option
 from edo_gateway.cli.output import print_json, printable
 from edo_gateway.core.identity import Identity
@@ -28,7 +29,14 @@ Report = dict[str, Any]
 
 _URL = re.compile(r"(?:https?://(?P<host>[^/?#]*))?(?P<target>[^#]*).*", re.IGNORECASE | re.DOTALL)
 _EXIT_CODES = {"permit": 0, "deny": 1, "undecided": 3}
-_SETTLED_HERE = {"auth", "public", "pass_preflight", *RouteOptions.ACCESS_RULES}
+_SETTLED_HERE = {
+    "auth",
+    "public",
+    "pass_preflight",
+    "schema",
+    "require_schema_authz",
+    *RouteOptions.ACCESS_RULES,
+}
 
 
 def _claims(_ctx: click.Context, _option: click.Parameter, text: str | None) -> Report | None:
@@ -42,6 +50,9 @@ def _claims(_ctx: click.Context, _option: click.Parameter, text: str | None) -> 
         raise click.BadParameter("""must be an object, such as '{"sub": "alice"}'""")
     if not isinstance(claims.get("permissions", []), list):
         raise click.BadParameter('"permissions" must be a list')
+    for name in ("iss", "sub", "credential", "schema"):
+        if not isinstance(claims.get(name, ""), str):
+            raise click.BadParameter(f'"{name}" must be a string')
     return claims
 
 
@@ -140,6 +151,7 @@ def _judge(
     """Fills in the report, and raises the refusal that the gateway would."""
     others = (set(route.access_rule_names()) & route.model_fields_set) - _SETTLED_HERE
     report["not_checked"] += [f"the route's `{name}`" for name in sorted(others)]
+    require_level(caller, route.require_schema_authz or "none", route.schema)
     if route.policy == "remote":
         policy.require_settled_ids(route)
         report["not_checked"].append("the remote decision point")
@@ -166,6 +178,8 @@ def _print(report: Report) -> None:
     lines += [("also read as", other["resource"]["properties"]["path"]) for other in others]
     for check in report["checks"]:
         lines.append((check["setting"], _outcome(check)))
+        if check["reading"]:
+            lines.append(("", f"for {json.dumps(check['reading'], ensure_ascii=False)}"))
         lines += [("", f"{rule} failed: {cause}") for rule, cause in check["failures"].items()]
     lines += [("not checked", what) for what in report["not_checked"]]
     why = f" with {report['status']} {report['reason']}: {report['message']}"

@@ -14,6 +14,7 @@ from cel_expr_python.ext import ext_optional, ext_strings
 
 from edo_gateway.config.errors import ConfigError
 from edo_gateway.policy.reads import VARIABLES, narrowed, reads_of
+from edo_gateway.policy.spellings import spellings_in
 from edo_gateway.policy.values import Question
 
 _LONGEST_FAILURE = 200
@@ -56,6 +57,7 @@ class Condition:
             if problem := _wrong_literal(piece) or _wrong_field(piece):
                 raise _mistake(place, text, piece.start(), problem)
         self.reads = reads_of(text)
+        self.spellings = tuple(spellings_in(text))
 
     def evaluate(self, question: Question) -> bool | Failure:
         try:

@@ -1,6 +1,7 @@
 """A decision, and its line in the log."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -13,6 +14,8 @@ class Decision(NamedTuple):
     """The rule that made it. None where no rule permits."""
     failures: tuple[tuple[str, str], ...] = ()
     """Each rule whose condition could not be evaluated, and why."""
+    reading: Mapping[str, Any] | None = None
+    """With a denial on a route: the `path` and `params` that were denied, as far as any is read."""
 
 
 def log_decision(request_id: str, asked: str, question: Question, decision: Decision) -> None:

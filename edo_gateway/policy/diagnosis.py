@@ -84,7 +84,10 @@ def _admits(route: RouteOptions, stranger: Identity, settings: Settings, policy:
     path = route.path.replace("{", "").replace("}", "")
     requirements = policy.requirements(route)
     requests = (Imagined(method, host, path, "192.0.2.1") for method in route.methods or _METHODS)
-    return any(all(r.decide(each, stranger).permitted for r in requirements) for each in requests)
+    try:
+        return any(all(r.decide(one, stranger).permitted for r in requirements) for one in requests)
+    except Refusal:  # the path has too many readings
+        return False
 
 
 async def remote_finding(remote: RemotePdp) -> Finding:
@@ -96,7 +99,7 @@ async def remote_finding(remote: RemotePdp) -> Finding:
         "context": {},
     }
     try:
-        await remote.ask(question, "edo-gateway-check")
+        await remote.ask([question], "edo-gateway-check")
     except Refusal as failure:
         return Finding("error", f"decision point {remote.url}", failure.message)
     return Finding("ok", f"decision point {remote.url}", "answers questions")

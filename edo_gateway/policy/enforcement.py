@@ -45,20 +45,17 @@ def _remote(remote: RemotePdp, route: RouteOptions, policy: Policy, *, logged: b
     questioner = policy.questioner(route)
 
     async def check(call: Call, identity: Identity) -> None:
-        for question in questioner.questions(policy.subject(identity), call):
-            try:
-                answer = await remote.ask(question, call.id)
-            except Refusal as failure:
-                log = structlog.get_logger()
-                log.error("pdp_failed", request_id=call.id, message=failure.message)
-                message = "The access policy cannot be consulted at the moment."
-                raise Refusal(
-                    503, "pdp_unavailable", message, headers={"Retry-After": "5"}
-                ) from None
-            if logged:
-                log_decision(call.id, "remote", question, Decision(answer.permitted))
-            if not answer.permitted:
-                raise _denial(identity, answer.acr_values)
+        questions = questioner.questions(policy.subject(identity), call)
+        try:
+            answer = await remote.ask(questions, call.id)
+        except Refusal as failure:
+            structlog.get_logger().error("pdp_failed", request_id=call.id, message=failure.message)
+            message = "The access policy cannot be consulted at the moment."
+            raise Refusal(503, "pdp_unavailable", message, headers={"Retry-After": "5"}) from None
+        if logged:
+            log_decision(call.id, "remote", questions[0], Decision(answer.permitted))
+        if not answer.permitted:
+            raise _denial(identity, answer.acr_values)
 
     return check
 

@@ -15,6 +15,7 @@ from edo_gateway.policy.entities import Entities, load_entities
 from edo_gateway.policy.questions import RESOURCE_TYPE, Questioner, Request
 from edo_gateway.policy.reads import Reads, sees
 from edo_gateway.policy.settings import RouteOptions, Settings
+from edo_gateway.policy.spellings import Spelling
 from edo_gateway.policy.subjects import SUBJECT_TYPE, subject_of
 from edo_gateway.policy.values import Question, usable
 
@@ -63,8 +64,10 @@ class Policy:
             found.append(Requirement("policy", self._asking(self.rules, route), denied))
         return found
 
-    def questioner(self, route: RouteOptions, reads: Reads = None) -> Questioner:
-        return Questioner(route.path, self.entities, self._clock, reads)
+    def questioner(
+        self, route: RouteOptions, reads: Reads = None, spellings: Sequence[Spelling] = ()
+    ) -> Questioner:
+        return Questioner(route.path, self.entities, self._clock, reads, spellings)
 
     def subject(self, identity: Identity) -> dict[str, Any]:
         return subject_of(identity, self.home_issuer, self.entities)
@@ -88,7 +91,7 @@ class Policy:
         by_stored = self.entities.ids(SUBJECT_TYPE) and sees(reads, "subject.properties")
         if by_stored or sees(reads, "subject.id"):
             self.require_settled_ids(route)
-        questioner = self.questioner(route, reads)
+        questioner = self.questioner(route, reads, rules.spellings_for(SUBJECT_TYPE, RESOURCE_TYPE))
         latest = object()
 
         def decide(request: Request, identity: Identity) -> Decision:
@@ -99,6 +102,7 @@ class Policy:
                 subject = memo[self._subject_key] = usable(self.subject(identity))
             for question in questioner.questions(subject, request):
                 if not (decision := rules.decide(question)).permitted:
+                    decision = decision._replace(reading=questioner.reading(question))
                     break
             if len(request.path) <= _LONGEST_REMEMBERED_PATH:
                 memo[latest] = (circumstances, decision)

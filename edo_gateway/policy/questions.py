@@ -4,6 +4,7 @@ The app gets the path as it came, and may read it in several ways. Each reading 
 own, and all of them must be permitted.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from edo_gateway.core.clock import Clock, rfc3339
@@ -13,10 +14,12 @@ from edo_gateway.core.routing import segments_of, template_name
 from edo_gateway.core.targets import decoded, is_plain, readings
 from edo_gateway.policy.entities import Entities
 from edo_gateway.policy.reads import Reads, sees
+from edo_gateway.policy.spellings import Spelling
 from edo_gateway.policy.values import Question
 
 RESOURCE_TYPE = "route"
 _MOST_QUESTIONS = 8
+_MOST_RESPELLED = 32
 
 
 class Request(Protocol):
@@ -42,7 +45,14 @@ class Imagined(NamedTuple):
 class Questioner:
     """Leaves out those facts of a request that `reads` does not see."""
 
-    def __init__(self, template: str, entities: Entities, clock: Clock, reads: Reads) -> None:
+    def __init__(
+        self,
+        template: str,
+        entities: Entities,
+        clock: Clock,
+        reads: Reads,
+        spellings: Sequence[Spelling],
+    ) -> None:
         self._template = template
         self._stored = entities.properties(RESOURCE_TYPE, template)
         self._clock = clock
@@ -54,6 +64,7 @@ class Questioner:
         self._hostname = sees(reads, "resource.properties.hostname")
         self._ip = sees(reads, "context.ip")
         self._time = sees(reads, "context.time")
+        self._spellings = [s for s in spellings if (self._params if s.parameter else self._path)]
 
     def circumstances(self, request: Request) -> tuple[object, ...]:
         """Equal for two requests of one caller only when they are bound to be decided alike."""
@@ -78,10 +89,29 @@ class Questioner:
             resources = [self._resource(request.host, path)]
         else:
             resources = self._resources(request.host, path)
+        if self._spellings:
+            resources += self._respelled(resources)
         return [
             {"subject": subject, "action": action, "resource": resource, "context": context}
             for resource in resources
         ]
+
+    @staticmethod
+    def reading(question: Question) -> dict[str, Any]:
+        properties = question["resource"]["properties"]
+        return {name: properties[name] for name in ("path", "params") if name in properties}
+
+    def _respelled(self, resources: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Spellings add up, since one condition can hold several."""
+        found = list(resources)
+        for spelling in self._spellings:
+            for resource in found.copy():
+                properties = spelling.respell(resource["properties"])
+                if properties and (other := resource | {"properties": properties}) not in found:
+                    found.append(other)
+            if len(found) > _MOST_RESPELLED:
+                raise _ambiguous()
+        return found[len(resources) :]
 
     def _resources(self, host: str, path: str) -> list[dict[str, Any]]:
         resources = []
@@ -89,7 +119,7 @@ class Questioner:
             if (resource := self._resource(host, reading)) not in resources:
                 resources.append(resource)
         if len(resources) > _MOST_QUESTIONS:
-            raise Refusal(400, "path_ambiguous", "The path can be read in too many ways.")
+            raise _ambiguous()
         return resources
 
     def _resource(self, host: str, path: str) -> dict[str, Any]:
@@ -104,6 +134,10 @@ class Questioner:
         if self._hostname:
             properties["hostname"] = host_name(host)
         return {"type": RESOURCE_TYPE, "id": self._template, "properties": properties}
+
+
+def _ambiguous() -> Refusal:
+    return Refusal(400, "path_ambiguous", "The path can be read in too many ways.")
 
 
 def _text(escaped: str) -> str:

@@ -8,7 +8,7 @@ import asyncio
 import hashlib
 import json
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -60,7 +60,15 @@ class RemotePdp:
         self._cache: BoundedMap[bytes, tuple[float, Answer]] = BoundedMap(_MOST_CACHED)
         self._session: aiohttp.ClientSession | None = None
 
-    async def ask(self, question: Question, request_id: str) -> Answer:
+    async def ask(self, questions: Sequence[Question], request_id: str) -> Answer:
+        """The first denial, or else a permit. All the questions share one time-out."""
+        async with self._in_time():
+            for question in questions:
+                if not (answer := await self._answer(question, request_id)).permitted:
+                    break
+        return answer
+
+    async def _answer(self, question: Question, request_id: str) -> Answer:
         if not self._settings.remote_cache:
             return await self._evaluate(question, request_id)
         timeless = question | {"context": question["context"] | {"time": None}}
@@ -79,9 +87,8 @@ class RemotePdp:
 
     async def _evaluate(self, question: Question, request_id: str) -> Answer:
         headers = self._headers | {"X-Request-ID": request_id}
-        async with self._in_time():
-            reply = await self._call(await self._endpoint.get(), _encoded(question), headers)
-        return read_answer(reply)
+        endpoint = await self._endpoint.get()
+        return read_answer(await self._call(endpoint, _encoded(question), headers))
 
     async def _discover(self) -> str:
         base = urlsplit(self.url)

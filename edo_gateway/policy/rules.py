@@ -21,6 +21,7 @@ from edo_gateway.policy.conditions import Condition, Failure
 from edo_gateway.policy.decisions import Decision
 from edo_gateway.policy.reads import Reads, union
 from edo_gateway.policy.settings import Name
+from edo_gateway.policy.spellings import Spelling
 from edo_gateway.policy.values import Question
 
 _MOST_SCOPES_KEPT = 4096
@@ -86,11 +87,21 @@ class Rules:
     def reads_for(self, subject_type: str, resource_type: str) -> Reads:
         """All that can sway a decision about these types."""
         reads: Reads = {}
-        for rule in self._rules:
-            if rule.subject in {None, subject_type} and rule.resource in {None, resource_type}:
-                reads = union(reads, rule.condition.reads if rule.condition else {})
-                reads = union(reads, {"action": {"name": None}} if rule.actions else {})
+        for rule in self._about(subject_type, resource_type):
+            reads = union(reads, rule.condition.reads if rule.condition else {})
+            reads = union(reads, {"action": {"name": None}} if rule.actions else {})
         return reads
+
+    def spellings_for(self, subject_type: str, resource_type: str) -> list[Spelling]:
+        conditions = filter(None, (r.condition for r in self._about(subject_type, resource_type)))
+        return list(dict.fromkeys(each for c in conditions for each in c.spellings))
+
+    def _about(self, subject_type: str, resource_type: str) -> list[Rule]:
+        return [
+            rule
+            for rule in self._rules
+            if rule.subject in {None, subject_type} and rule.resource in {None, resource_type}
+        ]
 
     def _applying_to(self, question: Question) -> list[Rule]:
         subject, resource = question["subject"]["type"], question["resource"]["type"]

@@ -15,6 +15,8 @@ MOST_VALUES = 8192
 Question = dict[str, Any]
 """`subject`, `action`, `resource` and `context`, as in an AuthZEN evaluation request."""
 
+_SEQUENCES = (list, tuple)
+_CONTAINERS = (dict, list)
 _UNUSABLE_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
@@ -38,7 +40,7 @@ def usable(value: Any, depth: int = 0) -> Any:
         return None
     if depth > DEEPEST:
         return UNUSABLE
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return [usable(item, depth + 1) for item in value]
     copy = {}
     for key, item in value.items():
@@ -61,7 +63,7 @@ def excess_of(members: dict[str, Any]) -> str | None:
             if (count := count + len(container)) > MOST_VALUES:
                 return f"holds over {MOST_VALUES} values"
             items = container.values() if isinstance(container, dict) else container
-            below += [item for item in items if isinstance(item, dict | list)]
+            below += [item for item in items if isinstance(item, _CONTAINERS)]
         if not (level := below):
             return None
     return f"is nested over {DEEPEST} levels deep"

@@ -19,6 +19,7 @@ ROUTES = [
     {"path": "/reports", "permissions": ["read"], "allow": "context.ip != '10.0.0.9'"},
     {"path": "/mine/{id}", "allow": "resource.properties.params.id == subject.id"},
     {"path": "/", "host": "old.example.org", "allow": "context.time.startsWith('1999-')"},
+    {"path": "/files", "allow": "resource.properties.path != '/files/secret'"},
     {"path": "/far", "policy": "remote"},
 ]
 
@@ -74,6 +75,27 @@ def test_explain_names_the_rule_and_what_it_could_not_check(explain):
     assert "deny with 403 policy_denied" in denied
     assert "\x9b" not in denied
     assert "not checked  the remote decision point" in explain("GET /far", {}).stdout
+    assert 'for {"path": "/files/secret"}' in explain("GET /files/SECRET/", {}).stdout
+
+
+@pytest.mark.parametrize(
+    ("schema", "code", "reason"),
+    [
+        (None, 1, "app_required"),
+        ("https://other.example/#c", 1, "app_mismatch"),
+        ("https://app.example/", 1, "app_not_confidential"),
+        ("https://app.example/#c", 0, None),
+    ],
+)
+def test_explain_settles_an_inherited_app_level(tmp_path, schema, code, reason):
+    box = {"schema": "https://app.example/", "require_schema_authz": "confidential"}
+    routes = [{"path": "/box", "auth": ["app"], **box}, {"path": "/box/in", "auth": ["app"]}]
+    settings = document(routes, apps={"accounts_file": "accounts"})
+    config = write_config(tmp_path / "gateway.toml", settings)
+    claims = json.dumps({"schema": schema} if schema else {})
+    line = ["explain", "--config", str(config), "GET", "/box/in", "--json", "--claims", claims]
+    result = CliRunner().invoke(main, line, catch_exceptions=False)
+    assert (result.exit_code, json.loads(result.stdout)["reason"]) == (code, reason)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +104,7 @@ def test_explain_names_the_rule_and_what_it_could_not_check(explain):
         ("GET /reports --claims {sub", "not valid JSON"),
         ("GET /reports --claims []", "must be an object"),
         ('GET /reports --claims {"permissions":"read"}', "must be a list"),
+        ('GET /reports --claims {"schema":1}', "must be a string"),
         ("GET example.org/reports", "write a path"),
         ("GET /_edo/me", "answers /_edo/ itself"),
     ],

@@ -105,6 +105,17 @@ async def test_a_silent_or_absent_decision_point(scripted_pdp, guarded, caller, 
     assert "cannot be reached" in last_cause(logs)
 
 
+async def test_the_readings_of_a_path_share_one_time_out(scripted_pdp, guarded, caller):
+    async def slow(_request):
+        await asyncio.sleep(0.3)
+        return web.json_response({"decision": True})
+
+    scripted_pdp.script = [slow, slow]
+    policy = {"remote_url": scripted_pdp.url, "remote_timeout": 0.5}
+    gateway = await guarded({"policy": "remote"}, policy=policy)
+    assert (await gateway.get("/a//b", headers=caller())).refusal == (503, "pdp_unavailable")
+
+
 async def test_a_dropped_connection_costs_the_user_nothing(scripted_pdp, guarded, caller):
     async def hang_up(request):
         request.transport.close()

@@ -110,6 +110,37 @@ async def test_no_spelling_of_a_path_dodges_a_condition(guarded, caller):
     assert too_many.refusal == (400, "path_ambiguous")
 
 
+async def test_neither_letter_case_nor_a_trailing_slash_dodges_a_comparison(
+    guarded, caller, tmp_path
+):
+    path, name = "resource.properties.path", "resource.properties.params.id"
+    rules = [permit(), forbid(f"{path}.startsWith('/f/Vault') && {path}.endsWith('.key')")]
+    gateway = await guarded(
+        {"path": "/a", "allow": f"{path} != '/a/secret' && '/a/Other/' != {path}"},
+        {"path": "/b", "allow": f"!({path} in ['/b/x', '/b/y']) && !{path}.contains('/.git/')"},
+        {"path": "/c", "allow": f"{path} == '/c/Docs/' || {path}.startsWith('/c/Open/')"},
+        {"path": "/u/{id}", "allow": f"{name} == subject.id && {name} != 'root'"},
+        {"path": "/f", "policy": "local"},
+        policy=policy_files(tmp_path, rules),
+    )
+    for sub, target, outcome in [
+        *(("alice", p, NOT_ALLOWED) for p in ("/a/secret/", "/a/SECRET", "/a/%53ecret//")),
+        *(("alice", p, NOT_ALLOWED) for p in ("/a/other", "/b/Y/", "/b/z/.GIT", "/c/docs/")),
+        *(("alice", p, PASSED) for p in ("/a/Secrets", "/a/secret/x", "/b/z/.github", "/c/Docs/")),
+        *(("alice", p, PASSED) for p in ("/c/Open/", "/c/Open/A", "/f/vault/a.txt")),
+        ("alice", "/f/vault/a.KEY/", DENIED),
+        ("Alice", "/u/Alice", PASSED),
+        ("ROOT", "/u/ROOT", NOT_ALLOWED),
+    ]:
+        assert (await gateway.get(target, headers=caller(sub))).refusal == outcome, target
+
+
+async def test_a_path_with_too_many_spellings_is_refused(guarded, caller):
+    allow = " && ".join(f"!resource.properties.path.contains('{c}1')" for c in "abcdef")
+    gateway = await guarded({"allow": allow})
+    assert (await gateway.get("/A1B1C1D1E1F1", headers=caller())).refusal == (400, "path_ambiguous")
+
+
 async def test_stored_properties_beat_claims_but_not_the_facts(guarded, caller, tmp_path):
     stored = [
         entity("identity", "alice", role="admin", credential="session"),

@@ -30,13 +30,17 @@ class Search:
 
     async def answer(self, sought: str, request: Members, pace: Pace) -> dict[str, Any]:
         """`sought` is `subject`, `resource` or `action`."""
-        given = [name for name in VARIABLES if name != sought]
-        question = {name: read_part(request, name, self._entities) for name in given}
+        asked = {}
+        for name in VARIABLES:
+            if name != sought:
+                asked[name] = read_part(request, name, _NOTHING_STORED)
+            if pace.is_due():
+                await pace.give_way()
         pattern = None if sought == "action" else read_sought(request, sought)
         # A token is bound to what was asked, not to what happened to be stored.
-        asked = {name: read_part(request, name, _NOTHING_STORED) for name in given}
         pager = Pager(self._sealer, [sought, pattern, asked])
         page = pager.read(request)
+        question = {name: self._completed(name, given) for name, given in asked.items()}
 
         names, part, result = self._stored(*pattern) if pattern else self._actions()
         results: list[dict[str, str]] = []
@@ -51,6 +55,11 @@ class Search:
                     break
                 results.append(result(name))
         return {"page": {"next_token": next_token, "count": len(results)}, "results": results}
+
+    def _completed(self, name: str, part: dict[str, Any]) -> dict[str, Any]:
+        if name not in {"subject", "resource"}:
+            return part
+        return self._entities.completed(part["type"], part["id"], part["properties"])
 
     def _stored(self, kind: str, properties: Members) -> _Candidates:
         return _Candidates(
