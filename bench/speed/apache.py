@@ -60,8 +60,8 @@ ProxyPass /ui {app}/ui enablereuse=on
 
 
 def in_shared_memory(sessions: int) -> str:
-    """Each look-up walks the slots, so there are few. A sign-in takes one more for its nonce."""
-    return f"OIDCCacheType shm\nOIDCCacheShmMax {2 * sessions + 128}\nOIDCCacheShmEntrySizeMax 8736"
+    """Each look-up walks the slots, so there are few. Nonces and indexes take slots too."""
+    return f"OIDCCacheType shm\nOIDCCacheShmMax {4 * sessions + 128}\nOIDCCacheShmEntrySizeMax 8736"
 
 
 def in_redis(port: int) -> str:

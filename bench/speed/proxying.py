@@ -89,7 +89,7 @@ def download(stage: Stage) -> list[Figure]:
 
 def sign_ins(stage: Stage) -> list[Figure]:
     # Apache drops its oldest sessions as this small cache fills, which spares it long walks.
-    apache = stage.apache(in_shared_memory(200))
+    apache = stage.apache(in_shared_memory(100))
     ours, theirs = stage.compare(
         SignIns(GATEWAY, stage.gateway(), stage.provider, stage.plan.cores),
         SignIns(APACHE, apache, stage.provider, stage.plan.cores),
