@@ -61,13 +61,22 @@ class BearerAuthenticator:
         if "cnf" in claims:  # RFC 8705, 3 and RFC 9449, 7.2
             raise ACCESS_TOKEN.fault("wrong_type", "is bound to a key, so it is no bearer token")
         if not settings.accept_id_tokens and _is_id_token(token, self._client_ids):
-            raise ACCESS_TOKEN.fault("wrong_type", "is an ID token, not an access token")
+            predicate = "looks like an ID token, which needs accept_id_tokens"
+            raise ACCESS_TOKEN.fault("wrong_type", predicate)
         admitted = settings.admit(claims) | {"credential": "bearer"}
         return Identity("bearer", admitted, expires_at=claims["exp"])
 
 
 def _is_id_token(token: jwts.UnverifiedJwt, client_ids: Collection[str]) -> bool:
-    """An ID token for a sign-in client can list the API as a further audience (OIDC Core, 2)."""
-    for_sign_in = any(audience in client_ids for audience in jwts.audiences_of(token.claims))
-    from_sign_in = not token.claims.keys().isdisjoint({"nonce", "at_hash", "c_hash"})
-    return for_sign_in and from_sign_in and token.media_type != "at+jwt"
+    """An ID token can list the API as a further audience (OIDC Core, 2).
+
+    One from a refresh need not have a nonce (12.2), so a token for a sign-in client must show that
+    it is an access token.
+    """
+    claims = token.claims
+    if claims.get("typ") == "ID" or claims.get("token_use") == "id":  # Keycloak, Cognito
+        return True
+    for_sign_in = any(audience in client_ids for audience in jwts.audiences_of(claims))
+    from_sign_in = not claims.keys().isdisjoint({"nonce", "at_hash", "c_hash"})
+    has_scopes = "scope" in claims or "scp" in claims
+    return for_sign_in and token.media_type != "at+jwt" and (from_sign_in or not has_scopes)

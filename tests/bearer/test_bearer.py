@@ -90,6 +90,7 @@ async def test_bad_tokens_are_refused_with_their_reason(start, provider, clock, 
         ("token_audience_mismatch", provider.access_token(provider.client_id, **id_token)),
         ("token_claim_missing", provider.access_token(exp=ABSENT)),
         ("token_expired", provider.access_token(exp=int(clock()) - 1)),
+        ("token_wrong_type", provider.access_token(typ="ID")),
         ("token_wrong_type", provider.access_token(cnf={"jkt": "a thumbprint"})),
         ("token_wrong_type", provider.access_token([provider.client_id, API], **id_token)),
     ]
@@ -131,6 +132,21 @@ async def test_an_issuer_that_is_down_is_no_bad_token(start, provider):
     feature = gateway.worker.gateway.features["bearer"]
     assert [finding.level for finding in await feature.diagnose(offline=False)] == ["error"]
     assert not await feature.diagnose(offline=True)
+
+
+async def test_an_id_token_is_known_without_a_nonce(start, provider):
+    gateway = await start(providers=[provider.settings()])
+    both = [provider.client_id, API]
+
+    async def answer(audience, typ="JWT", **claims):
+        token = provider.access_token(audience, header={"typ": typ}, **claims)
+        return (await gateway.get("/api", headers=bearing(token))).refusal
+
+    refused = (401, "token_wrong_type")
+    assert await answer(both) == await answer(both, scope="read", at_hash="h") == refused
+    assert await answer(API, token_use="id") == refused
+    assert await answer(both, scope="read") == await answer(both, "at+jwt") == (200, None)
+    assert await answer(API) == (200, None)
 
 
 async def test_id_tokens_pass_only_by_an_explicit_setting(start, provider):
