@@ -6,14 +6,14 @@ overwrites a key that differs nor brings back one that was deleted.
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 from pydantic import ValidationError
 
 from edo_gateway.apikeys.key import ApiKey, Moment, first_problem
 from edo_gateway.apikeys.manager import Actor
-from edo_gateway.apikeys.repository import LARGEST_PAGE, Repository, Scope, Stored
+from edo_gateway.apikeys.repository import LARGEST_PAGE, Repository, Stored
 from edo_gateway.config.errors import ConfigError
 
 Outcome = Literal["imported", "replaced", "unchanged", "differs", "deleted"]
@@ -26,15 +26,13 @@ class Exported(ApiKey):
     last_used_at: Moment | None = None
 
 
-async def export_lines(repository: Repository) -> AsyncIterator[str]:
+def export_text(keys: Iterable[tuple[ApiKey, int | None]]) -> str:
     """One JSON document, so that a file which was cut short does not pass for a whole one."""
-    yield f'{{"format": "{_FORMAT}", "version": {_VERSION}, "keys": ['
-    separator = "\n"
-    async for key, last_used in repository.every(Scope()):
-        used = {"last_used_at": last_used} if last_used else {}
-        yield separator + json.dumps(key.model_dump(exclude_none=True) | used)
-        separator = ",\n"
-    yield "\n]}\n"
+    lines = ",\n".join(
+        json.dumps(key.model_dump(exclude_none=True) | ({"last_used_at": used} if used else {}))
+        for key, used in keys
+    )
+    return f'{{"format": "{_FORMAT}", "version": {_VERSION}, "keys": [\n{lines}\n]}}\n'
 
 
 def read_export(document: Any, source: str) -> list[Exported]:

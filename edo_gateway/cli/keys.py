@@ -13,7 +13,7 @@ import click
 from edo_gateway.apikeys import orders, transfer
 from edo_gateway.apikeys.manager import Actor, Issued, Manager
 from edo_gateway.apikeys.orders import checked
-from edo_gateway.apikeys.repository import Repository
+from edo_gateway.apikeys.repository import Repository, Scope
 from edo_gateway.apikeys.settings import ApiKeySettings
 from edo_gateway.apikeys.text import PREFIX
 from edo_gateway.cli.options import config_option, json_option
@@ -163,13 +163,17 @@ def delete(config: Path | None, which: str | None, as_json: bool, **given: Any) 
 
 @keys.command()
 @config_option
+@click.argument("key_id", metavar="[ID]", required=False)
 @click.option("--output", type=click.Path(path_type=Path), help="A new file, in place of stdout.")
 @click.option("--json", is_flag=True, hidden=True, expose_value=False)  # it is JSON anyway
-def export(config: Path | None, output: Path | None) -> None:
-    """Print every key as JSON for `import`: hashes, not the keys themselves."""
+def export(config: Path | None, key_id: str | None, output: Path | None) -> None:
+    """Print every key, or one, as JSON for `import`: hashes, not the keys themselves."""
 
     async def work(manager: Manager) -> str:
-        return "".join([line async for line in transfer.export_lines(manager.repository)])
+        if key_id is None:
+            return transfer.export_text([each async for each in manager.repository.every(Scope())])
+        key = await manager.get(_OPERATOR, key_id)
+        return transfer.export_text([(key, await manager.last_use(key))])
 
     document = _run(load_settings(config), work)
     if output is None:

@@ -106,6 +106,14 @@ async def test_keys_move_to_another_store_unchanged(gateway, elsewhere, keys, tm
     assert await listed(elsewhere, "org=acme") == [old["id"]]
 
 
+async def test_one_key_can_be_moved_alone(gateway, elsewhere, keys):
+    await keys(elsewhere, "import", stdin=(await keys(gateway, "export")).stdout)  # none yet
+    moved, _ = await issue(gateway), await issue(gateway)
+    await keys(elsewhere, "import", stdin=(await keys(gateway, "export", moved["id"])).stdout)
+    assert await listed(elsewhere) == [moved["id"]]
+    assert "key_not_found" in (await keys(gateway, "export", "0" * 20, exits=1)).stderr
+
+
 async def test_an_import_revives_and_overwrites_only_when_told_to(gateway, keys):
     deleted, rotated = await issue(gateway), await issue(gateway)
     exported = (await keys(gateway, "export")).stdout
