@@ -105,7 +105,7 @@ def test_it_is_valid_openapi(document):
 
 
 async def test_it_has_every_json_endpoint_and_no_other(document, gateway, tables):
-    assert gateway.worker.gateway.features.keys() == assembly._FEATURES.keys()
+    assert gateway.worker.gateway.features.keys() == assembly._FEATURES.keys()  # noqa: SLF001
     served = {
         (listener, endpoint.path, method.lower())
         for listener, endpoints in zip((PUBLIC, ADMIN_LISTENER), tables, strict=True)
