@@ -47,6 +47,8 @@ class ApiKey(BaseModel):
     """The issuer to which both `sub` and `org` belong."""
     sub: Label | None = None
     org: Label | None = None
+    former_org: Label | None = None
+    """The organisation that the key lost when its owner was last seen outside it."""
     permissions: Permissions = []
     granted_by: Literal["user", "operator"] = "operator"
     hash: _Hash = Field(repr=False)

@@ -100,6 +100,7 @@ class Manager:
                 return key
             if actor.user is None:
                 return key.changed(permissions=order.permissions, granted_by="operator")
+            key = actor.user.reclaimed(key, owner)
             added = set(order.permissions) - set(key.permissions)
             rights.require_held(added, actor.user.grantable(key, owner))
             granted_by = "user" if added else key.granted_by

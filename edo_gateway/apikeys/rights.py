@@ -48,9 +48,15 @@ class User:
 
     def grantable(self, key: ApiKey, owner: Standing | None) -> frozenset[str]:
         """Permissions hold inside one organisation, and a key has no more than its owner."""
-        if key.org != self.holds.org:
+        if self.reclaimed(key, owner).org != self.holds.org:
             return frozenset()
         return self.holds.within(owner).permissions
+
+    def reclaimed(self, key: ApiKey, owner: Standing | None) -> ApiKey:
+        """An owner who is back in the organisation that a key lost may put it there again."""
+        if self.owns(key) and key.former_org and key.former_org == self.holds.within(owner).org:
+            return key.changed(org=key.former_org, former_org=None)
+        return key
 
     def may_rotate(self, key: ApiKey) -> bool:
         """Whoever rotates a key gets its secret, and so all that it can do."""
@@ -83,7 +89,7 @@ def narrowed(key: ApiKey, latest: Standing, *, maps_org: bool, maps_permissions:
     """
     from_user = key.granted_by == "user"
     if key.org not in {None, latest.org} and (maps_org or from_user):
-        return key.changed(org=None, permissions=[])
+        return key.changed(org=None, former_org=key.org, permissions=[])
     if maps_permissions or from_user:
         return key.changed(permissions=[p for p in key.permissions if p in latest.permissions])
     return key

@@ -71,6 +71,8 @@ async def test_a_key_from_the_page_works_in_curl_until_it_is_changed(
     await page.get_by_role("link", name="Done").click()
     await page.get_by_role("link", name="Manage Nightly report").wait_for()
     assert await page.locator("[data-key]").count() == 1
+    await page.wait_for_load_state()
+    assert "UTC" not in await page.locator("#keys").inner_text()
     await screenshot(page, "keys-account")
 
 

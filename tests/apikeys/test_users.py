@@ -192,6 +192,28 @@ async def test_a_key_loses_all_when_its_owner_leaves_the_organisation(gateway, s
         assert reply.refusal == NOT_HELD
 
 
+async def test_an_owner_who_is_back_in_the_organisation_can_restore_a_key(gateway, sign_in):
+    key = await create(await sign_in(gateway, "alice", "read", "write"), "read", "write")
+    url = f"/{key['id']}"
+    elsewhere = await sign_in(gateway, "alice", "read", company="other")
+    assert "No longer in acme" in (await elsewhere.get("/_edo/account")).text
+    assert (await ask(elsewhere, "PATCH", url, permissions=[])).json["org"] is None
+
+    back = await sign_in(gateway, "alice", "read")
+
+    claims = await claims_of(gateway, key)
+    assert (claims["permissions"], claims.get("org")) == ([], None)
+    page = (await back.get(f"/_edo/account/keys{url}")).text
+    assert 'id="former-org"' in page
+    assert 'name="permission" value="read"' in page
+    assert (await ask(elsewhere, "PATCH", url, permissions=[])).json["org"] is None
+    assert (await ask(back, "PATCH", url, permissions=["write"])).refusal == NOT_HELD
+    assert (await ask(back, "PATCH", url, permissions=["read"])).status == 200
+    claims = await claims_of(gateway, key)
+    assert (claims["permissions"], claims["org"]) == (["read"], "acme")
+    assert await listed(gateway, "org=acme") == [key["id"]]
+
+
 async def test_a_provider_with_no_mapping_spares_only_what_an_operator_gave(
     gateway, sign_in, provider
 ):
