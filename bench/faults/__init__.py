@@ -1,0 +1,1 @@
+"""Steady signed-in load on two gateways while things around them fail."""

@@ -1,0 +1,95 @@
+"""Getting, forging and revoking credentials, in the ways that users and operators do."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+from bench.faults.app import EXPECTED, REFUSED
+from bench.faults.stage import ADMIN_TOKEN, PUBLIC_URL, USER_HEADER, Gateway
+from bench.programs import RunFailed
+from edo_gateway.apikeys.text import new_text
+from edo_gateway.cli.running import reached_store
+from edo_gateway.core.cookies import SESSION_COOKIE
+from edo_gateway.core.keys import random_id
+from tests.support.gateway import settings_from
+from tests.support.seeded_sessions import seed_sessions
+from tests.support.visitor import Visitor
+
+HOST = {"Host": PUBLIC_URL.partition("://")[2]}
+_AS_ADMIN = {"Authorization": f"Bearer {ADMIN_TOKEN}"}
+_SHORT_LIFE = 3
+
+
+@dataclass(eq=False)
+class Credential:
+    sub: str
+    secret: str = field(repr=False)
+    is_key: bool = False
+    bad_from: float = math.inf
+    """On the wall clock. A request that is sent later must not reach the app."""
+    why_bad: str = "revoked"
+
+    @property
+    def is_bad(self) -> bool:
+        return time.time() >= self.bad_from
+
+    def headers(self) -> dict[str, str]:
+        expected = REFUSED + self.why_bad if self.is_bad else self.sub
+        if self.is_key:
+            return {**HOST, EXPECTED: expected, "X-API-Key": self.secret}
+        return {**HOST, EXPECTED: expected, "Cookie": f"{SESSION_COOKIE}={self.secret}"}
+
+    def forged(self) -> "Credential":
+        """It names the same record and is well formed. Only its secret part is a guess."""
+        guess = random_id()
+        secret = new_text(self.sub) if self.is_key else self.secret[: -len(guess)] + guess
+        return replace(self, secret=secret, bad_from=0, why_bad="forged")
+
+
+def visitor(gateway: Gateway, user: str) -> Visitor:
+    headers = {USER_HEADER: user, "Accept": "text/html"}
+    routes = {PUBLIC_URL: gateway.public.url}
+    return Visitor(PUBLIC_URL, gateway.public.session, headers=headers, routes=routes)
+
+
+async def sign_in(gateway: Gateway) -> Credential:
+    browser = visitor(gateway, user := f"user-{random_id()}")
+    reply = await browser.visit("/_edo/account")
+    if reply.status != 200:
+        raise RunFailed(f"A sign-in ended in {reply.refusal}.")
+    return Credential(user, browser.cookie)
+
+
+async def create_key(gateway: Gateway, **order: object) -> Credential:
+    reply = await gateway.admin.post("/keys", json={"name": "load", **order}, headers=_AS_ADMIN)
+    if reply.status != 201:
+        raise RunFailed(f"Making a key ended in {reply.refusal}.")
+    return Credential(reply.json["id"], reply.json["key"], is_key=True)
+
+
+async def about_to_expire(gateway: Gateway) -> list[Credential]:
+    """A key and a session that last just long enough to get into the caches."""
+    settings = settings_from(gateway.document, gateway.server.log.parent)
+    age = settings.session.lifetime - _SHORT_LIFE
+    async with reached_store(settings) as store:
+        users = [{"sub": "expiring"}]
+        (cookie,) = await seed_sessions(settings, store, users, clock=lambda: time.time() - age)
+    found = [Credential("expiring", cookie), await create_key(gateway, expires_in=_SHORT_LIFE)]
+    bad_from = math.ceil(time.time() + _SHORT_LIFE)  # ends are kept in whole seconds
+    return [replace(credential, bad_from=bad_from, why_bad="expired") for credential in found]
+
+
+async def revoke(gateway: Gateway, credential: Credential, *, by_user: bool = False) -> bool:
+    """Whether the gateway acknowledged it."""
+    if credential.is_key:
+        reply = await gateway.admin.request("DELETE", f"/keys/{credential.sub}", headers=_AS_ADMIN)
+        done = reply.status in {204, 404}  # 404: a try that ended in 503 had deleted it
+    elif by_user:
+        headers = credential.headers() | {"Origin": PUBLIC_URL, "Accept": "application/json"}
+        done = (await gateway.public.post("/_edo/logout", headers=headers)).status == 200
+    else:
+        target = f"/sessions?sub={credential.sub}"
+        done = (await gateway.admin.request("DELETE", target, headers=_AS_ADMIN)).status == 200
+    if done:
+        credential.bad_from = min(credential.bad_from, time.time())
+    return done
