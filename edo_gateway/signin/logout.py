@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from aiohttp import hdrs, web
 
+from edo_gateway.core.cookies import SESSION_COOKIE
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.feature import Services
 from edo_gateway.oidc.provider import Provider
@@ -74,7 +75,8 @@ class Logout:
             response = json_response({"redirect_url": url})
         else:
             response = self._navigation.go(call, url)
-        response.headers[hdrs.SET_COOKIE] = self._cookies.cleared(call)
+        if call.cookies(SESSION_COOKIE):
+            response.headers[hdrs.SET_COOKIE] = self._cookies.cleared(call)
         return response
 
     async def signed_out(self, call: Call) -> web.Response:

@@ -1,6 +1,15 @@
 import pytest
 
+from edo_gateway.signin import refresh, renewal, starting
 from tests.signin.steps import ADMIN_TOKEN, APP_TOKEN
+
+
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """A loaded machine must not pass for a slow provider."""
+    monkeypatch.setattr(refresh, "PATIENCE", 60)
+    monkeypatch.setattr(renewal, "_PROBE_PATIENCE", 60)
+    monkeypatch.setattr(starting, "_RENEWAL_PATIENCE", 60)
 
 
 @pytest.fixture

@@ -13,11 +13,12 @@ from tests.support.programs import eventually, free_port
 from tests.support.real_provider import MFA, PASSWORD
 
 _EDITOR = """<!doctype html><form method="post" action="/ui/save#saved"
-enctype="multipart/form-data"><input name="text"><input type="file" name="file"><button>Save</button></form>"""
+enctype="multipart/form-data"><input name="text">
+<input type="file" name="file"><button>Save</button></form>"""
 ROUTES = [
     {"path": "/ui"},
     {"path": "/strong", "acr_values": [MFA]},
-    {"path": "/recent", "max_age": "20s"},
+    {"path": "/recent", "max_age": "10m"},
     {"path": "/staff", "permissions": ["staff"]},
 ]
 

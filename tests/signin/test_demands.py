@@ -5,10 +5,11 @@ import re
 
 import pytest
 
+from edo_gateway.core.identity import Identity
 from edo_gateway.core.refusal import Refusal, SignInRequired
 from edo_gateway.feature import Feature, Stages
 from edo_gateway.server import assembly
-from edo_gateway.signin.demands import Demands
+from edo_gateway.signin.demands import Demands, route_check
 from tests.signin.steps import AS_SCRIPT, answer_to, claims_of, listed, with_cookie
 from tests.support.scripted_provider import ABSENT
 from tests.support.visitor import query_of
@@ -159,6 +160,19 @@ def test_a_route_and_a_policy_must_have_an_acr_in_common():
     with pytest.raises(Refusal) as refused:
         route.and_those_of(SignInRequired(acr_values=["platinum"]))
     assert refused.value.reason == "step_up_impossible"
+
+
+@pytest.mark.parametrize("credential", ["api_key", "database", "app"])
+def test_only_a_bearer_jwt_is_judged_by_its_claims(credential):
+    caller = Identity(credential, {"iss": "https://idp", "sub": "a", "acr": "gold", "auth_time": 0})
+    for demands, reason in [
+        (Demands(providers=["main"]), "provider_not_allowed"),
+        (Demands(acr_values=["gold"]), "step_up_required"),
+        (Demands(max_age=60), "step_up_required"),
+    ]:
+        with pytest.raises(Refusal) as refused:
+            route_check(demands, {"main": ["https://idp"]}, lambda: 0)(None, caller)
+        assert refused.value.reason == reason
 
 
 async def test_a_token_does_not_get_round_step_up_or_a_tie(start, provider, make_provider, clock):

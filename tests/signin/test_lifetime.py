@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from edo_gateway.core.refusal import Refusal
-from edo_gateway.signin import assembly, refresh
+from edo_gateway.signin import assembly, refresh, renewal
 from tests.signin.steps import (
     AS_SCRIPT,
     DAY,
@@ -52,9 +52,8 @@ async def test_the_token_is_renewed_before_it_expires(gateway, alice, provider, 
 
 
 async def test_200_requests_over_two_gateways_cause_one_refresh(
-    start, gateway, alice, provider, clock, monkeypatch
+    start, gateway, alice, provider, clock
 ):
-    monkeypatch.setattr(refresh, "PATIENCE", 60)
     provider.single_use_refresh = True
     old, gateways = await claims_of(alice), [gateway, await start()]
     clock.advance(HOUR)
@@ -218,13 +217,18 @@ async def test_after_a_failed_renewal_the_old_session_is_served_until_it_ends(
     assert await claims_of(visitor) is None
 
 
-async def test_a_renewal_waits_for_a_provider_that_is_down(guest, provider, clock):
+@pytest.mark.parametrize("fault", ["down", "slow"])
+async def test_a_renewal_waits_for_its_provider(guest, provider, clock, monkeypatch, fault):
     provider.refresh_tokens = False
     await guest.sign_in("/ui")
-    provider.down = True
     clock.advance(6 * DAY + 1)
-    assert (await guest.get("/ui")).status == 200
+    _, release = hold(provider, "discovery")
+    provider.down = fault == "down"
+    with monkeypatch.context() as hurry:
+        hurry.setattr(renewal, "_PROBE_PATIENCE", 0.05)
+        assert (await guest.get("/ui")).status == 200
     provider.down = False
+    release.set()
     clock.advance(31)
     assert (await guest.get("/ui")).status == 302
 

@@ -83,6 +83,7 @@ async def test_only_a_same_origin_post_signs_out(alice):
         for headers in ({}, {"Origin": "https://evil.example"}, {"Sec-Fetch-Site": "same-site"}):
             refused = await alice.post(path, data={"session": "all"}, headers=headers)
             assert refused.refusal == (403, "cross_origin")
+    assert "Set-Cookie" not in (await alice.submit("/_edo/logout", cookies=False)).headers
     await with_cookie(alice, alice.cookie[:24] + "x" * 32).sign_out()
     assert await claims_of(alice)
     assert (

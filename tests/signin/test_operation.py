@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from edo_gateway.config.errors import ConfigError
-from edo_gateway.signin import attempts, authenticator
+from edo_gateway.signin import attempts
 from edo_gateway.store import StoreUnavailable
 from tests.signin.steps import HOUR, answer_to, claims_of, listed, stored_keys, with_cookie
 from tests.support.gateway import SECRET, settings_from
@@ -110,16 +110,12 @@ def test_one_ipv6_subscriber_has_one_pool():
     assert len({state[0] for state in states}) == 1
 
 
-async def test_made_up_cookies_push_no_session_out_of_the_cache(start, visit, monkeypatch):
-    monkeypatch.setattr(authenticator, "CACHED_SESSIONS", 2)
-    gateway = await start()
-    alice = visit(gateway)
-    await alice.sign_in("/ui")
-    for n in range(10):
-        assert await claims_of(with_cookie(alice, f"{alice.cookie[:24]}{n:032}")) is None
-    await gateway.store.call("DEL", *await stored_keys(gateway, "session:*"))
-
-    assert await eventually(lambda: claims_of(alice), patience=5)  # only the cache knows her now
+async def test_made_up_cookies_take_no_room_in_the_cache(gateway, alice):
+    made_up = [f"{handle}{n:032}" for handle in (alice.cookie[:24], "0" * 24) for n in range(5)]
+    for cookie in made_up:
+        assert await claims_of(with_cookie(alice, cookie)) is None
+    assert await claims_of(alice)
+    assert sum(map(len, gateway.store._changes.caches)) == 1  # noqa: SLF001
 
 
 async def test_one_more_session_ends_the_users_oldest(start, visit):
