@@ -1,13 +1,14 @@
 """Whether a certificate may speak for a host.
 
 Paths are validated by `cryptography`. It knows only X.509 version 3, and `openssl x509 -req` makes
-version 1, so such a certificate counts when it is a trusted root or comes straight from one.
+version 1, so a path that begins or ends with such a certificate is checked link by link.
 """
 
 import ipaddress
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -65,8 +66,8 @@ def covers(certificate: Certificate, host: str) -> bool:
     if alternatives is None:
         common = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
         return len(common) == 1 and name_covers(str(common[0].value), host)
-    if address := _address(host):
-        return address in alternatives.get_values_for_type(x509.IPAddress)
+    if _address(host) in alternatives.get_values_for_type(x509.IPAddress):
+        return True
     return any(name_covers(name, host) for name in alternatives.get_values_for_type(x509.DNSName))
 
 
@@ -97,22 +98,33 @@ class TrustedRoots:
         if usage and not (usage.digital_signature or usage.content_commitment):
             message = "The key usage of the assertion's certificate does not allow signatures."
             raise invalid_client("certificate_untrusted", message)
-        path = self._short_path(leaf, now) or self._validated_path(leaf, others, now)
+        if leaf in self.roots:
+            return [leaf]
+        path = self._validated_path(leaf, others, now) or self._version_1_path(leaf, others, now)
         if not path:
-            message = "The assertion's certificate does not chain to an in-date trusted root."
+            message = (
+                "The assertion's certificate does not chain to a trusted root. Each CA must be in "
+                "date, be marked as a CA, and sign by RSA or ECDSA with SHA-2."
+            )
             raise invalid_client("certificate_untrusted", message)
         for authority in path[1:]:
             _require_strong_key(authority)
         return path
 
-    def _short_path(self, leaf: Certificate, now: float) -> list[Certificate]:
-        if leaf in self.roots:
-            return [leaf]
-        for root in self.roots:
-            has_version_1 = x509.Version.v1 in {leaf.version, root.version}
-            if has_version_1 and is_in_date(root, now) and _has_issued(root, leaf):
-                return [leaf, root]
-        return []
+    def _version_1_path(
+        self, leaf: Certificate, others: Sequence[Certificate], now: float
+    ) -> list[Certificate]:
+        # Only a root may be a version 1 CA: nothing in such a certificate says that it is one.
+        middles = [one for one in others if one.version is x509.Version.v3]
+        path = [leaf]
+        while True:
+            for root in self.roots:
+                if x509.Version.v1 in {leaf.version, root.version} and _holds([*path, root], now):
+                    return [*path, root]
+            above = [one for one in middles if one.subject == path[-1].issuer and one not in path]
+            if not above:
+                return []
+            path.append(above[0])
 
     def _validated_path(
         self, leaf: Certificate, others: Sequence[Certificate], now: float
@@ -165,24 +177,34 @@ def _is_network(name: x509.GeneralName) -> bool:
     return isinstance(name, x509.IPAddress)
 
 
-def _has_issued(root: Certificate, leaf: Certificate) -> bool:
+def _holds(path: Sequence[Certificate], now: float) -> bool:
+    """From the root down, so that no key is used before a trusted one has vouched for it."""
+    return all(
+        is_in_date(issuer, now) and _has_issued(issuer, issued) and _may_issue(issuer, cas_below)
+        for cas_below, (issued, issuer) in reversed(list(enumerate(pairwise(path))))
+    )
+
+
+def _has_issued(issuer: Certificate, issued: Certificate) -> bool:
     known = (x509.BasicConstraints, x509.KeyUsage, x509.SubjectAlternativeName)
-    if any(part.critical and not isinstance(part.value, known) for part in leaf.extensions):
+    if any(part.critical and not isinstance(part.value, known) for part in issued.extensions):
         return False
     try:
-        leaf.verify_directly_issued_by(root)
+        issued.verify_directly_issued_by(issuer)
     except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
         return False
-    digest = leaf.signature_hash_algorithm
-    return _may_issue(root) and digest is not None and digest.digest_size >= 32
+    digest = issued.signature_hash_algorithm
+    return digest is not None and digest.digest_size >= 32
 
 
-def _may_issue(authority: Certificate) -> bool:
+def _may_issue(authority: Certificate, cas_below: int = 0) -> bool:
     if authority.version is x509.Version.v1:
         return authority.subject == authority.issuer
     basic = _extension(authority, x509.BasicConstraints)
     usage = _extension(authority, x509.KeyUsage)
-    return basic is not None and basic.ca and (usage is None or usage.key_cert_sign)
+    if basic is None or not basic.ca or (usage and not usage.key_cert_sign):
+        return False
+    return basic.path_length is None or cas_below <= basic.path_length
 
 
 def _require_strong_key(certificate: Certificate) -> None:

@@ -18,6 +18,8 @@ LONGEST_LIFE = 3600
 CLOCK_LEEWAY = 60
 
 _IN_SAML = {"": SAML}
+_AUDIENCE = f"{{{SAML}}}Audience"
+_RESTRICTION = f"{{{SAML}}}AudienceRestriction"
 
 
 def schema_of(signed: Signed, client_id: str | None, cell: str, now: float) -> str:
@@ -34,11 +36,17 @@ def schema_of(signed: Signed, client_id: str | None, cell: str, now: float) -> s
     confirmation = _confirmation_data(assertion)
     _require_audience(assertion, confirmation, cell)
     _require_current(assertion, confirmation, now)
-    values = assertion.findall(
-        "AttributeStatement/Attribute[@Name='Roles']/AttributeValue", _IN_SAML
-    )
-    confidential = role_url(issuer, CONFIDENTIAL_ROLE) in map(_text, values)
+    confidential = role_url(issuer, CONFIDENTIAL_ROLE) in _roles(assertion)
     return issuer + CONFIDENTIAL_MARK if confidential else issuer
+
+
+def _roles(assertion: Element) -> list[str]:
+    return [
+        _text(value)
+        for attribute in assertion.findall("AttributeStatement/Attribute", _IN_SAML)
+        if attribute.get("Name", "Roles") == "Roles"  # one without a name holds roles too
+        for value in attribute.findall("AttributeValue", _IN_SAML)
+    ]
 
 
 def _require_subject(assertion: Element, issuer: str) -> None:
@@ -50,7 +58,8 @@ def _require_subject(assertion: Element, issuer: str) -> None:
 
 def _confirmation_data(assertion: Element) -> dict[str, str]:
     confirmations = assertion.findall("Subject/SubjectConfirmation", _IN_SAML)
-    data = assertion.findall("Subject/SubjectConfirmation/SubjectConfirmationData", _IN_SAML)
+    # At any depth, so that an expiry which the issuer signed is never passed over.
+    data = assertion.findall("Subject//SubjectConfirmationData", _IN_SAML)
     if len(data) > 1 or any(one.get("Method") != BEARER_METHOD for one in confirmations):
         raise malformed("its subject must be confirmed once, as a bearer")
     return dict(data[0].items()) if data else {}
@@ -59,18 +68,15 @@ def _confirmation_data(assertion: Element) -> dict[str, str]:
 def _require_audience(assertion: Element, confirmation: dict[str, str], cell: str) -> None:
     # Only the first Audience is the target. The second is a schema: were it to count, a cell that
     # was sent the assertion could use it at the cell which that schema names.
-    targets = [
-        _text(_one(restriction, "Audience[1]"))
-        for restriction in assertion.findall("Conditions/AudienceRestriction", _IN_SAML)
-    ]
-    if set(targets) != {cell} or not confirmation.get("Recipient", cell).startswith(cell):
+    targets = set(map(_text, assertion.findall("Conditions//Audience[1]", _IN_SAML)))
+    if targets != {cell} or not confirmation.get("Recipient", cell).startswith(cell):
         message = f"The assertion is not for this cell. Ask for one with p_target={cell}"
         raise invalid_client("assertion_audience_mismatch", message)
 
 
 def _require_current(assertion: Element, confirmation: dict[str, str], now: float) -> None:
     conditions = _one(assertion, "Conditions")
-    if len(conditions) != len(conditions.findall("AudienceRestriction", _IN_SAML)):
+    if not all(one.tag == _AUDIENCE or _is_restriction(one) for one in conditions):
         raise malformed("it has a condition that this gateway cannot judge")  # SAML core, 2.5.1.1
     issued = _moment(assertion.get("IssueInstant", ""))
     limits = (confirmation, dict(conditions.items()))
@@ -88,6 +94,10 @@ def _require_current(assertion: Element, confirmation: dict[str, str], now: floa
     if round(ends - issued) > LONGEST_LIFE:
         message = f"The assertion is valid for over {LONGEST_LIFE} seconds."
         raise invalid_client("assertion_too_long_lived", message)
+
+
+def _is_restriction(condition: Element) -> bool:
+    return condition.tag == _RESTRICTION and {one.tag for one in condition} == {_AUDIENCE}
 
 
 def _moment(text: str) -> float:

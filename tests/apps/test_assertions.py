@@ -39,6 +39,8 @@ from tests.support.programs import need_program
 SHA1_SIGNATURE = (saml.RSA_SHA256, f"{DSIG}rsa-sha1")
 SHA1_DIGEST = (saml.SHA256, f"{DSIG}sha1")
 REFERENCE = re.search("<Reference.*</Reference>", template())[0]
+BARE_DATA = [(tag, "") for tag in re.findall("</?SubjectConfirmation\\b[^>]*>", template())]
+BARE_AUDIENCES = [("<AudienceRestriction>", ""), ("</AudienceRestriction>", "")]
 XPATH = (
     '<Transform Algorithm="http://www.w3.org/TR/1999/REC-xpath-19991116">'
     "<XPath>not(ancestor-or-self::*[local-name()='AttributeStatement'])</XPath></Transform>"
@@ -75,6 +77,7 @@ def good():
         ({"roles": [f"{APP}__role/__/writer", confidential()]}, APP + "#c"),
         ({"roles": [confidential(OTHER_APP), f"{APP}__role/box/confidentialClient"]}, APP),
         ({"roles": [confidential()], **change('"Roles"', '"Other"')}, APP),
+        ({"roles": [confidential()], **change(' Name="Roles"', "")}, APP + "#c"),
         ({"subject": APP}, APP),
         ({"subject": f"{APP}#太郎"}, APP),
         ({"subject": f"{APP}#"}, "assertion_subject_mismatch"),
@@ -92,6 +95,13 @@ def good():
         ),
         (change(f"{CELL}__token", f"{OTHER_APP}__token"), "assertion_audience_mismatch"),
         ({"issued": -100, "ends": -1}, "assertion_expired"),
+        ({"issued": -100, "ends": -1, "edit": BARE_DATA}, "assertion_expired"),
+        ({"edit": BARE_DATA + BARE_AUDIENCES}, APP),
+        (change("</Conditions>", "<AudienceRestriction/></Conditions>"), "assertion_malformed"),
+        (
+            change("</Conditions>", f"<Audience>{OTHER_APP}</Audience></Conditions>"),
+            "assertion_audience_mismatch",
+        ),
         ({"issued": -3000, "ends": None}, APP),
         ({"issued": -3601, "ends": None}, "assertion_expired"),
         ({"issued": 30}, APP),
@@ -251,9 +261,10 @@ def test_the_common_name_counts_only_without_alternative_names():
 
 
 def test_an_address_is_covered_only_by_itself():
-    holder = issue("x", root(), names(ipaddress.ip_address("::1"), "0.0.1"))
+    holder = issue("x", root(), names(ipaddress.ip_address("::1"), "0.0.1", "127.0.0.2"))
     for app, expected in (
         ("http://[::1]:81/", "http://[::1]:81/"),
+        ("http://127.0.0.2/", "http://127.0.0.2/"),
         ("http://127.0.0.1/", "certificate_name_mismatch"),
     ):
         assert verdict(signed(template(app), holder), app) == expected
@@ -332,22 +343,55 @@ def test_a_listed_certificate_is_trusted_and_is_no_authority():
     assert verdict(signed(None, child), roots=[pinned]) == "certificate_untrusted"
 
 
-def test_version_1_certificates_as_openssl_makes_them(tmp_path):
-    def version_1(issuer, digest="-sha256"):
-        (tmp_path / "key").write_bytes(saml.unit().key_pem)
-        (tmp_path / "ca").write_bytes(issuer.pem + issuer.key_pem)
+@pytest.fixture
+def version_1(tmp_path):
+    """Certificates as `openssl x509 -req` makes them. With no issuer, it is self-signed."""
 
-        def openssl(*arguments, **options):
-            command = [need_program("openssl"), *arguments]
-            return subprocess.check_output(command, cwd=tmp_path, **options)
+    def openssl(*arguments, **options):
+        command = [need_program("openssl"), *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, **options)
 
-        request = openssl("req", "-new", "-key", "key", "-subj", "/CN=example.org")
-        pem = openssl("x509", "-req", digest, "-CA", "ca", "-set_serial", "1", input=request)
-        return saml.Holder(x509.load_pem_x509_certificate(pem), saml.unit().key)
+    def make(issuer, digest="-sha256", name="example.org", key="leaf"):
+        holder = saml.Holder(None, rsa_key(key))
+        (tmp_path / "key").write_bytes(holder.key_pem)
+        if issuer:
+            (tmp_path / "ca").write_bytes(issuer.pem + issuer.key_pem)
+        signer = ("-CA", "ca") if issuer else ("-signkey", "key")
+        request = openssl("req", "-new", "-key", "key", "-subj", f"/CN={name}")
+        pem = openssl("x509", "-req", digest, *signer, "-set_serial", "1", input=request)
+        return saml.Holder(x509.load_pem_x509_certificate(pem), holder.key)
 
+    return make
+
+
+def test_a_version_1_signer(version_1):
     assert verdict(signed(None, version_1(root()))) == APP
     assert verdict(signed(None, version_1(root(), "-sha1"))) == "certificate_untrusted"
     impostor = authority("Test root", key=rsa_key("intermediate"))
-    assert verdict(signed(None, version_1(impostor))) == "certificate_untrusted"
+    assert verdict(signed(None, version_1(impostor), impostor)) == "certificate_untrusted"
     leaf = below(root(), key=rsa_key("intermediate"))
     assert verdict(signed(None, version_1(leaf)), roots=[leaf]) == "certificate_untrusted"
+
+
+def test_a_version_1_signer_below_an_intermediate_ca(version_1):
+    middle = authority("Middle", root())
+    leaf = version_1(middle)
+    xml = signed(None, leaf, middle)
+    assert verdict(xml) == APP
+    assert verdict(xml, roots=[authority("Test root", depth=1)]) == APP
+    assert verdict(xml, roots=[authority("Test root", depth=0)]) == "certificate_untrusted"
+    for unfit in (
+        authority("Middle", root(), days=(-9, -1)),
+        authority("Middle", root(), key=rsa_key("root")),
+        issue("Middle", root(), key=middle.key),
+    ):
+        assert verdict(signed(None, leaf, unfit)) == "certificate_untrusted"
+
+
+def test_only_a_root_may_be_a_version_1_ca(version_1):
+    old_root = version_1(None, name="Old root", key="root")
+    middle = authority("Middle", old_root)
+    assert verdict(signed(None, below(middle), middle), roots=[old_root]) == APP
+    namesake = version_1(old_root, name="Old root", key="intermediate")
+    xml = signed(None, below(namesake), namesake)
+    assert verdict(xml, roots=[old_root]) == "certificate_untrusted"
