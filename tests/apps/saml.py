@@ -2,6 +2,7 @@
 
 import base64
 import functools
+import os
 import subprocess
 import tempfile
 import time
@@ -132,7 +133,11 @@ def xmlsec(action, option, files, xml):
             path.write_bytes(content)
         ids = ["--id-attr:ID", "Assertion", "--id-attr:ID", "Subject"]
         command = [need_program("xmlsec1"), action, option, ",".join(map(str, paths)), *ids, "-"]
-        return subprocess.run(command, input=xml, capture_output=True, text=True, check=False)
+        # Loading the system's CAs, which play no part, is most of what a run would cost.
+        env = os.environ | {"SSL_CERT_FILE": os.devnull}
+        return subprocess.run(
+            command, input=xml, env=env, capture_output=True, text=True, check=False
+        )
 
 
 def signed(xml=None, signer=None, *chain):

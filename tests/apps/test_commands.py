@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from argon2 import PasswordHasher
 from click.testing import CliRunner
 from cryptography.hazmat.primitives.serialization import Encoding
 
@@ -18,6 +19,8 @@ from tests.apps.saml import APP
 from tests.apps.steps import QUICK, account, sign_in, tokens_for, use, write_accounts
 from tests.support.gateway import write_config
 
+AT_FULL_COST = PasswordHasher().hash
+
 
 def run(*arguments, typed=None):
     return CliRunner().invoke(main, list(map(str, arguments)), typed, catch_exceptions=False)
@@ -28,17 +31,19 @@ def accounts(tmp_path, gateway_document, cell_settings, monkeypatch, logs):
     """Runs `edo-gateway accounts ...` in this process, whose logging it leaves alone."""
     for module in ("accounts", "running"):
         monkeypatch.setattr(f"edo_gateway.cli.{module}.configure_logging", lambda *_: None)
+    monkeypatch.setattr(PasswordHasher, "hash", QUICK.hash)
     config = write_config(tmp_path / "gateway.toml", gateway_document(**cell_settings()))
     return lambda *arguments, **options: run("accounts", *arguments, "--config", config, **options)
 
 
-def test_adding_changing_and_listing(accounts, accounts_file, logs):
+def test_adding_changing_and_listing(accounts, accounts_file, logs, monkeypatch):
+    monkeypatch.setattr(PasswordHasher, "hash", AT_FULL_COST)
     accounts_file.unlink()
 
     assert accounts("add", "太郎", "--role", "a", typed="\ufeff päss \r\n").exit_code == 0
     assert accounts_file.stat().st_mode & 0o777 == 0o600
     stored = read_accounts(accounts_file)["太郎"].password_hash
-    assert stored.startswith("$argon2id$")
+    assert stored.startswith("$argon2id$v=19$m=65536,t=3,")
     assert QUICK.verify(stored, " päss ")
 
     accounts("change", "太郎", "--role", "b", "--role", "c", "--app")
