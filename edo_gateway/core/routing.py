@@ -20,6 +20,7 @@ _ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
 _ESCAPED_TEXT = re.compile(r"(?:%[89A-F][0-9A-F])+")
 _SENT_BARE = "!$&'()*+,=:@"
 _ANY_METHOD = "*"
+_LONGEST_SPELLING = len("%F0%9F%98%80")  # of one character
 
 
 def segments_of(path: str) -> list[str]:
@@ -69,7 +70,7 @@ class _Table(Generic[T]):
     def __init__(self, entries: Iterable[Entry[T]], spell: Callable[[str], str]) -> None:
         self._any_host: _Node[T] = _Node()
         self._by_host: dict[str, _Node[T]] = {}
-        self._depth = 1
+        self.depth = 1
         for entry in entries:
             self._add(entry, spell)
         self._wildcards = sorted((h for h in self._by_host if h[0] == "*"), key=len, reverse=True)
@@ -77,7 +78,7 @@ class _Table(Generic[T]):
     def _add(self, entry: Entry[T], spell: Callable[[str], str]) -> None:
         node = self._by_host.setdefault(entry.host, _Node()) if entry.host else self._any_host
         segments = segments_of(entry.path)
-        self._depth = max(self._depth, len(segments) + 1)
+        self.depth = max(self.depth, len(segments) + 1)
         for segment in segments:
             if template_name(segment):
                 node.template = node.template or _Node()
@@ -92,7 +93,7 @@ class _Table(Generic[T]):
                 )
 
     def find(self, host: str, path: str) -> Mapping[str, Entry[T]]:
-        segments = path.split("/", self._depth)
+        segments = path.split("/", self.depth)
         if self._by_host:
             # A route that names no port holds on every port, or a made-up port would dodge it.
             name = host_name(host)
@@ -110,11 +111,13 @@ class Router(Generic[T]):
         self._caseless = _Table(entries, lambda segment: _encoded(_folded(decoded(segment))))
         literals = "".join(_TEMPLATE.sub("", entry.path) for entry in entries)
         self._all_lower = decoded(literals) == _folded(decoded(literals))
+        lengths = (len(_folded(s)) for entry in entries for s in segments_of(entry.path))
+        self._past_any_literal = _LONGEST_SPELLING * (max(lengths, default=0) + 1)
 
     def choose(self, host: str, method: str, path: str) -> Entry[T]:
         plain = is_plain(path)
-        others = (path,) if plain else readings(path)
-        by_method = self._exact.find(host, path if plain else _as_sent(path))
+        others = (path,) if plain else {self._deciding_part(each) for each in readings(path)}
+        by_method = self._exact.find(host, path if plain else _as_sent(self._deciding_part(path)))
         if not by_method:
             raise Refusal(404, "route_not_found", "No route takes this address.")
         entry = _for_method(by_method, method)
@@ -124,6 +127,11 @@ class Router(Generic[T]):
         if not (plain and self._all_lower and path == path.lower()):
             self._refuse_other_readings(entry, host, method, others)
         return entry
+
+    def _deciding_part(self, path: str) -> str:
+        """As much of a path as routes can tell apart. Respelling all of a long one is slow."""
+        segments = path.split("/", self._exact.depth)[: self._exact.depth]
+        return "/".join(segment[: self._past_any_literal] for segment in segments)
 
     def _refuse_other_readings(
         self, chosen: Entry[T], host: str, method: str, paths: Iterable[str]

@@ -11,6 +11,7 @@ from edo_gateway.core.refusal import Refusal
 
 LONGEST_TARGET = 16384
 _MOST_READINGS = 64
+_MOST_CHARACTERS = 2 * LONGEST_TARGET  # in all readings together, which bounds the work
 
 _NOT_IN_A_TARGET = re.compile(r"[\x00-\x20\x7f#]")
 _NOT_PLAIN = re.compile(r"[^a-zA-Z0-9/_.~,:=@+-]|//|/\.|\./|\.\Z")
@@ -65,6 +66,6 @@ def readings(path: str) -> set[str]:
         fresh = {read(reading) for read in _READERS} - found
         found |= fresh
         unread += fresh
-        if len(found) > _MOST_READINGS:
+        if len(found) > _MOST_READINGS or sum(map(len, found)) > _MOST_CHARACTERS:
             raise Refusal(400, "path_ambiguous", "The path can be read in too many ways.")
     return found

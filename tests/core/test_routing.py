@@ -167,11 +167,21 @@ def test_odd_paths_pass_when_every_reading_has_the_same_rules(path, expected):
         ("/ui/%2500", "target_invalid"),
         ("/" + "a" * 16384, "target_too_long"),
         ("/%" + "25" * 5000 + "41", "path_ambiguous"),
+        ("/x;a/b\\c//d./" + "%c3a" * 4000, "path_ambiguous"),
     ],
     ids=lambda value: value[:20],
 )
 def test_other_forms_of_target_are_refused(target, reason):
     assert outcome(router("/ open"), target) == reason
+
+
+def test_a_long_escaped_path_is_routed_by_its_beginning():
+    routes, long = router("/ open", "/k shut", "/todos/{id}/edit shut"), "%E7%AE%A1" * 1800
+    assert outcome(routes, f"/k/{long}") == "/k shut"
+    assert outcome(routes, f"/k{long}") == "/ open"
+    assert outcome(routes, f"/todos/{long}/edit") == "/todos/{id}/edit shut"
+    assert outcome(routes, f"/todos/{long}/EDIT") == "path_ambiguous"
+    assert outcome(routes, f"/%E2%84%AA/{long}") == "path_ambiguous"  # the Kelvin sign
 
 
 PIECES = ["/", "/", "admin", "Admin", "x", ".", "..", "%2e", "%2F", "%5C", "\\", ";a", "%61dmin"]
