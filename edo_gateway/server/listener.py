@@ -7,7 +7,7 @@ import socket
 import ssl
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any
 
 import aiofastnet
@@ -32,6 +32,8 @@ _BACKLOG = 4096
 _HANDSHAKE_SECONDS = 10
 _UNREAD_SECONDS = 600
 _EVICTION_CANDIDATES = 64
+_MOST_PIPELINED = 2
+_LAST_CALL_SECONDS = 1
 
 log = structlog.get_logger()
 
@@ -55,7 +57,7 @@ def bind(address: str) -> socket.socket:
 
 
 class _Connection(web.RequestHandler):
-    __slots__ = ("_head_timer", "_listener", "body", "busy", "head_bytes")
+    __slots__ = ("_head_bytes", "_listener", "body", "busy")
 
     def __init__(self, listener: "Listener", server: web.Server) -> None:
         super().__init__(
@@ -70,10 +72,10 @@ class _Connection(web.RequestHandler):
             max_headers=MOST_HEADERS,
         )
         self._listener = listener
-        self._head_timer: asyncio.TimerHandle | None = None
-        self.body: StreamReader = EMPTY_PAYLOAD
+        self._max_msg_queue_size, self._msg_queue_resume_size = _MOST_PIPELINED, 1
+        self._head_bytes = 0
+        self.body: StreamReader = EMPTY_PAYLOAD  # of the request that arrived last
         self.busy = False
-        self.head_bytes = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -84,19 +86,27 @@ class _Connection(web.RequestHandler):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        # aiohttp limits each header and their number, which together still come to megabytes.
-        if not self.busy and self.body.is_eof():
-            self.head_bytes += len(data)
-            if self.head_bytes > LONGEST_HEAD and self._head_timer is None:
-                # These bytes may be a body whose request is about to start, so look again.
-                self._head_timer = asyncio.get_running_loop().call_later(0.05, self._cut_long_head)
-        super().data_received(data)
+        """Limits the bytes that bring neither a request nor more of its body: heads and trailers.
 
-    def _cut_long_head(self) -> None:
-        self._head_timer = None
-        if self.head_bytes > LONGEST_HEAD:
-            self._listener.count_refusal("head_too_large")
-            self.force_close()
+        aiohttp limits each header and their number, which together still come to megabytes.
+        """
+        requests, body_bytes = self._request_count, self.body.total_bytes
+        super().data_received(data)
+        if self._request_count != requests:
+            self._head_bytes, self.body = 0, self._messages[-1][1]
+        elif self.body.total_bytes != body_bytes:
+            self._head_bytes = 0
+        elif not (self._upgraded or self._payload_parser or self._reading_paused):
+            self._head_bytes += len(data)
+            if self._head_bytes > LONGEST_HEAD and self.transport:
+                self._listener.count_refusal("head_too_large")
+                self.cut()
+
+    def cut(self) -> None:
+        """Closes at once. A polite close waits for a client that may never read or answer."""
+        if self.transport:
+            self.transport.abort()
+        self.force_close()
 
     def handle_error(
         self,
@@ -136,19 +146,21 @@ class Listener:
         self._connections: OrderedDict[_Connection, None] = OrderedDict()
         self._http = web.Server(self._handle, handler_cancellation=True)
         self._accepting: asyncio.AbstractServer | None = None
+        self._listening: socket.socket | None = None
+        self._draining = False
 
     async def start(self, listening: socket.socket) -> None:
         loop = asyncio.get_running_loop()
-        connection = partial(_Connection, self, self._http)
+        self._listening = listening
         if self.tls is None:
             self._accepting = await aiofastnet.create_server(
-                loop, connection, sock=listening, backlog=_BACKLOG
+                loop, self._connection, sock=listening, backlog=_BACKLOG
             )
             return
         # aiofastnet has a TLS layer of its own, which crashes on the callback that reload needs.
         self.tls.sni_callback = self._use_current_certificate
         self._accepting = await loop.create_server(
-            connection,
+            self._connection,
             sock=listening,
             backlog=_BACKLOG,
             ssl=self.tls,
@@ -156,23 +168,52 @@ class Listener:
         )
 
     async def drain(self, patience: float) -> None:
-        """Stops accepting, gives the requests in flight some time, then cuts what is left."""
-        if self._accepting:
-            self._accepting.close()
+        """Stops accepting, gives the requests in flight some time, then cuts what is left.
+
+        A connection that looks idle may have a request on its way, so each gets a moment for one
+        more, whose reply says that it is the last.
+        """
+        self._draining = True
         loop = asyncio.get_running_loop()
-        deadline = loop.time() + patience
-        while loop.time() < deadline and any(map(_has_work, self._connections)):  # noqa: ASYNC110
+        last_call, deadline = loop.time() + _LAST_CALL_SECONDS, loop.time() + patience
+        adopting = [asyncio.create_task(self._adopt(client)) for client in self._close_port()]
+        while (now := loop.time()) < deadline:
             await asyncio.sleep(0.05)
+            # A TLS connection is not listed until its handshake is over.
+            may_come = self._connections or self.tls or not all(task.done() for task in adopting)
+            if not ((may_come and now < last_call) or any(map(_has_work, self._connections))):
+                break
+        for task in adopting:
+            task.cancel()
         for connection in list(self._connections):
-            if connection.transport:
-                connection.transport.abort()
+            connection.cut()
         await self._http.shutdown(1)
+
+    def _close_port(self) -> list[socket.socket]:
+        """Returns the connections that were waiting to be accepted, which closing would reset."""
+        waiting: list[socket.socket] = []
+        if self._accepting and self._listening:
+            with suppress(OSError), self._listening.dup() as port:
+                self._accepting.close()
+                port.setblocking(False)
+                while len(waiting) < _BACKLOG:
+                    waiting.append(port.accept()[0])
+            self._accepting.close()
+        return waiting
+
+    async def _adopt(self, client: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        with suppress(OSError):
+            await loop.connect_accepted_socket(self._connection, client, ssl=self.tls)
+
+    def _connection(self) -> _Connection:
+        return _Connection(self, self._http)
 
     def enter(self, connection: _Connection) -> None:
         self._metrics.connections += 1
         if len(self._connections) >= self.max_connections:
             self.count_refusal("too_many_connections")
-            (self._oldest_idle() or connection).force_close()
+            (self._oldest_idle() or connection).cut()
         self._connections[connection] = None
 
     def leave(self, connection: _Connection) -> None:
@@ -184,11 +225,17 @@ class Listener:
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection: _Connection = request.protocol  # type: ignore[assignment]
-        connection.busy, connection.head_bytes, connection.body = True, 0, request.content
+        connection.busy = True
+        if not request.content.is_eof():
+            # aiohttp parses what follows a declined upgrade without `data_received`.
+            connection.body = request.content
         try:
-            return await self.handler(request)
+            response = await self.handler(request)
         finally:
             connection.busy = False
+        if self._draining and not response.prepared:
+            response.force_close()
+        return response
 
     def _oldest_idle(self) -> _Connection | None:
         for connection in list(itertools.islice(self._connections, _EVICTION_CANDIDATES)):

@@ -139,5 +139,6 @@ async def supervised_workers(
             yield supervisor
         finally:
             # Or new connections would queue on a port that nobody accepts from.
-            sockets.public.close()
+            for listening in filter(None, (sockets.public, sockets.admin)):
+                listening.close()
             await supervisor.stop()

@@ -1,10 +1,11 @@
 import asyncio
 import re
+import socket
 
 import pytest
 
 from edo_gateway.config.errors import ConfigError
-from tests.support.programs import eventually, free_port
+from tests.support.programs import eventually, free_port, is_listening
 
 HTML = {"Accept": "text/html"}
 OTHER_SITE = "https://spa.example.org"
@@ -196,6 +197,58 @@ async def test_a_head_that_keeps_growing_is_cut(gateway):
     lines = b"".join(b"X-%d: %b\r\n" % (n, b"x" * 60000) for n in range(4))
     assert await exchange(gateway, b"GET /open HTTP/1.1\r\nHost: a\r\n" + lines) == b""
     assert 'reason="head_too_large"} 1.0' in (await gateway.admin.get("/metrics")).text
+
+
+@pytest.mark.parametrize(
+    "opening",
+    [
+        b"GET /open/events HTTP/1.1\r\nHost: a\r\n\r\nGET /open HTTP/1.1\r\nHost: a\r\n",
+        b"POST /open HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n",
+    ],
+    ids=["behind an open stream", "as trailers"],
+)
+async def test_headers_cannot_pile_up_during_a_request(gateway, app, opening):
+    _, writer = await connect(gateway)
+    writer.write(opening)
+    await app.begun.wait()
+    writer.write(b"".join(b"X-%d: %b\r\n" % (n, b"x" * 60000) for n in range(4)))
+
+    async def is_cut():
+        return 'reason="head_too_large"} 1.0' in (await gateway.admin.get("/metrics")).text
+
+    await eventually(is_cut)
+    writer.close()
+
+
+async def test_pipelined_requests_with_large_bodies_are_all_served(gateway, app):
+    post = b"POST /open HTTP/1.1\r\nHost: a\r\nContent-Length: 900000\r\n\r\n" + b"x" * 900000
+    get = b"GET /open HTTP/1.1\r\nHost: a\r\n"
+    requests = (post + (get + b"\r\n") * 40) * 2 + get + b"Connection: close\r\n\r\n"
+    assert (await exchange(gateway, requests)).count(b"HTTP/1.1 200") == 83
+    assert [len(seen.body) for seen in app.seen if seen.body] == [900000] * 2
+
+
+@pytest.mark.parametrize("target", [b"/open", b"/_edo/healthz"])
+async def test_a_drain_serves_the_requests_that_were_on_their_way(gateway, target, monkeypatch):
+    monkeypatch.setattr("edo_gateway.server.listener._LAST_CALL_SECONDS", 30)
+    await gateway.reload(shutdown_timeout=30)
+    host, port = gateway.document["listen"].split(":")
+    request = b"GET %b HTTP/1.1\r\nHost: a\r\n\r\n" % target
+    kept_alive = await connect(gateway)
+    kept_alive[1].write(request)
+    await kept_alive[0].readuntil(b"}")
+
+    stopping = asyncio.create_task(gateway.worker.stop())
+    await asyncio.sleep(0)  # the drain is next in line, ahead of any accept
+    unaccepted = await asyncio.open_connection(sock=socket.create_connection((host, port)))
+    await eventually(lambda: not is_listening(int(port)))
+    for reader, writer in (kept_alive, unaccepted):
+        writer.write(request)
+        reply = await reader.read()
+        assert reply.startswith(b"HTTP/1.1 200")
+        assert b"Connection: close" in reply
+        writer.close()
+    await stopping
 
 
 async def test_a_slow_head_is_cut(gateway):
