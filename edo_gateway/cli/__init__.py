@@ -1,6 +1,7 @@
 """The `edo-gateway` command."""
 
 import importlib
+import os
 import sys
 
 import click
@@ -14,6 +15,7 @@ _COMMANDS = (
     "demo", "init", "serve", "check", "explain", "sessions", "keys", "accounts", "apps", "secrets",
     "schema",
 )  # fmt: skip
+_STDERR = 2
 
 
 class _Commands(click.Group):
@@ -43,3 +45,7 @@ class _Commands(click.Group):
 @click.version_option(package_name="edo-gateway")
 def main() -> None:
     """An authentication gateway for web apps."""
+    # Were standard error closed, the next socket would take its number, and the log with it.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= _STDERR:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)

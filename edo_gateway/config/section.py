@@ -27,7 +27,12 @@ from edo_gateway.core.hosts import host_name, is_loopback, origin_of
 
 def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    try:
+        return folder / path.expanduser()
+    except RuntimeError:
+        raise ValueError("begins with ~ but names no user's home; write the whole path") from None
 
 
 def _positive(seconds: float) -> float:
@@ -56,6 +61,11 @@ def _long_enough(token: SecretStr) -> SecretStr:
     if len(token.get_secret_value()) < 16:
         raise ValueError("use at least 16 characters, such as the output of `openssl rand -hex 24`")
     return token
+
+
+def as_list(value: object) -> object:
+    """For a `BeforeValidator` on a list of text that may be written as its one member."""
+    return [value] if isinstance(value, str) else value
 
 
 def is_safe_transport(url: str) -> bool:
@@ -114,7 +124,7 @@ class Section(BaseModel):
                 raise ValueError(f"give {name} or {name}_file, not both")
             try:
                 text = read_text(_from_config_folder(Path(str(path)), info)).rstrip("\n")
-            except ConfigError as error:
+            except (ConfigError, ValueError) as error:
                 raise ValueError(f"{name}_file: {error}") from None
             if not text.strip():
                 raise ValueError(f"{name}_file: {path} is empty")

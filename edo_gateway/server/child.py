@@ -89,6 +89,7 @@ async def _work(metrics: Metrics, sockets: Sockets) -> None:
 
 
 def main(metrics_file: str, *descriptors: str) -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # reloads come from the supervisor
     public, *admin = (socket.socket(fileno=int(descriptor)) for descriptor in descriptors)
     uvloop.run(_work(Metrics(Path(metrics_file)), Sockets(public, admin[0] if admin else None)))
 

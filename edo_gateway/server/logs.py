@@ -42,10 +42,13 @@ class _Writer:
         line = {"time": stamp, "level": "error" if level == "exception" else level, **event}
         try:
             _write_all(_STDERR, self._render(line))
-            if self._audit_file and event.get("log") == AUDIT_LOG:
-                _append(self._audit_file, _json_line(line))
         except OSError as failure:
             _report_lost_line(failure)
+        if self._audit_file and event.get("log") == AUDIT_LOG:
+            try:
+                _append(self._audit_file, _json_line(line))
+            except OSError as failure:
+                _report_lost_line(failure)
         return {}
 
 

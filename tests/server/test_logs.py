@@ -53,3 +53,10 @@ def test_an_error_is_logged_without_its_text(capfd):
     assert line["level"] == "error"
     assert line["traceback"].endswith("KeyError")
     assert "S3CRET" not in line["traceback"]
+
+
+def test_the_audit_file_is_written_when_standard_error_is_not(tmp_path, monkeypatch):
+    monkeypatch.setattr("edo_gateway.server.logs._STDERR", -1)
+    configure_logging("json", tmp_path / "audit.log")
+    audit("signed_in", sub="alice")
+    assert json.loads((tmp_path / "audit.log").read_text())["sub"] == "alice"

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -124,3 +125,19 @@ async def test_a_dead_worker_is_replaced_from_the_last_good_settings(serve):
     pids = [worker["pid"] for worker in gateway.events("worker_started")]
     await eventually(lambda: not any(map(is_running, pids)))
     assert not is_listening(gateway.port)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+async def test_it_starts_with_no_standard_streams_and_through_an_early_sighup(
+    gateway_document, route, http, tmp_path
+):
+    gateway = Served(http, gateway_document(routes=route("/"), admin={}), tmp_path)
+    closing = {"preexec_fn": lambda: os.closerange(0, 3)}
+    with gateway_process("serve", "--config", gateway.config, port=None, **closing) as process:
+        state = Path(f"/proc/{process.pid}")
+        await eventually(lambda: "uvloop" in (state / "maps").read_text())  # it is still loading
+        process.send_signal(signal.SIGHUP)
+        await eventually(lambda: is_listening(gateway.port) or process.poll(), patience=90)
+        assert (await gateway.get("/")).status == 200
+        assert (state / "fd/2").readlink() == Path(os.devnull)
+    assert process.returncode == 0
