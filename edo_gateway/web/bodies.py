@@ -13,6 +13,7 @@ from edo_gateway.web.call import Call, parse_form
 
 DEFAULT_LIMIT = 64 * 1024
 BODY_TIMEOUT = 30
+MOST_CONTAINERS = 32_768
 
 
 async def read_body(call: Call, limit: int = DEFAULT_LIMIT) -> bytes:
@@ -37,8 +38,13 @@ async def read_body(call: Call, limit: int = DEFAULT_LIMIT) -> bytes:
 async def read_json(call: Call, limit: int = DEFAULT_LIMIT) -> dict[str, Any]:
     """A JSON object. Requiring its content type also keeps plain cross-site forms out."""
     _require_content_type(call, "application/json")
+    body = await read_body(call, limit)
+    # Parsing costs by the container. Brackets in strings count too, which is quick and errs safe.
+    if body.count(b"[") + body.count(b"{") > MOST_CONTAINERS:
+        message = f"The body holds over {MOST_CONTAINERS} opening brackets."
+        raise Refusal(400, "request_too_complex", message)
     try:
-        document = orjson.loads(await read_body(call, limit))
+        document = orjson.loads(body)
     except orjson.JSONDecodeError as error:
         message = f"The body is not valid JSON, at line {error.lineno}, column {error.colno}."
         raise Refusal(400, "json_invalid", message) from None
