@@ -28,17 +28,14 @@ _FIRST_ENTRY = {"providers": {"name": "main"}, "routes": {"path": "/ui"}}
 
 # Kubernetes sets these for any service whose name begins with "edo".
 _SERVICE_LINK = re.compile(r".*_(SERVICE_(HOST|PORT)(_\w+)?|PORT_\d+_(TCP|UDP|SCTP)(_\w+)?)")
+_UNDECODED_BYTE = re.compile(r"[\ud800-\udfff]")
 
 
 def apply_environment(
     model: type[BaseModel], document: dict[str, Any], environment: Mapping[str, str]
 ) -> dict[Location, str]:
     """Changes the document, and returns which variable set which key. Empty ones count as unset."""
-    located = {
-        _location_of(model, variable): variable
-        for variable, value in sorted(environment.items())
-        if value and _is_setting(variable, value)
-    }
+    located = _located(model, environment)
     # In order of index, so that each list grows one entry at a time.
     for location in sorted(located, key=lambda parts: [str(part).zfill(6) for part in parts]):
         variable = located[location]
@@ -54,8 +51,20 @@ def apply_environment(
                 f"{variable}: does not fit the settings around it; number list entries from 0, "
                 "without gaps, as in EDO_ROUTES__0__PATH"
             ) from None
-        except ValueError:
+        except (ValueError, RecursionError):
             raise ConfigError(f'{variable}: is not valid JSON; write ["one", "two"]') from None
+    return located
+
+
+def _located(model: type[BaseModel], environment: Mapping[str, str]) -> dict[Location, str]:
+    located: dict[Location, str] = {}
+    for variable, value in sorted(environment.items()):
+        if not (value and _is_setting(variable, value)):
+            continue
+        if _UNDECODED_BYTE.search(value):
+            raise ConfigError(f"{variable}: is not UTF-8 text; write random bytes in hex")
+        if (other := located.setdefault(_location_of(model, variable), variable)) != variable:
+            raise ConfigError(f"{variable}: is the same setting as {other}; unset one of them")
     return located
 
 
@@ -72,6 +81,10 @@ def _location_of(model: type[BaseModel], variable: str) -> Location:
     section = section_at(model, location[:-1])
     if section is None or location[-1] not in keys_of(section):
         known = [*keys_of(section or model), *(name[4:].lower() for name in _SHORTCUTS)]
+        for table in model.model_fields:
+            if section is model and (inner := section_at(model, [table])):
+                joint = "__0__" if table in _FIRST_ENTRY else "__"
+                known += [table + joint + key for key in keys_of(inner)]
         hint = suggestion(parts[-1], known) or "; unset it, or put __ between a table and its key"
         raise ConfigError(f"{variable}: is not a setting{hint}")
     return location

@@ -22,6 +22,7 @@ _MENDS = {
     "is_instance_of": "must be a list: write [...], or [[name]] above each table",
     "sequence_str": "must be a list: write [...], or [[name]] above each table",
     "string_type": "must be text in quotes",
+    "path_type": "must be a path in quotes",
     "bool_parsing": "must be true or false",
     "int_parsing": "must be a whole number",
 }
@@ -67,8 +68,16 @@ def _describe(model: type[BaseModel], error: ErrorDetails) -> str:
     else:
         message = error["msg"].removeprefix("Value error, ").replace("Input should", "must", 1)
         mend = _MENDS.get(error["type"], message)
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    key = "".join(map(_step, location))
     return f"{key.lstrip('.')}: {mend}" if key else mend
+
+
+def _step(part: str | int) -> str:
+    if isinstance(part, int):
+        return f"[{part}]"
+    if part == "[key]":  # pydantic's mark for a fault in the key before it
+        return ""
+    return f".{part}" if part.isprintable() else f".{part!a}"
 
 
 def _hint(model: type[BaseModel], location: Location) -> str:

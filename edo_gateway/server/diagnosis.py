@@ -1,8 +1,10 @@
 """`edo-gateway check`: what is wrong or unwise in a deployment."""
 
 import asyncio
+import os
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from edo_gateway.config.section import is_safe_transport
 from edo_gateway.core.findings import Finding
@@ -39,7 +41,19 @@ def _unwise(settings: Settings) -> Iterator[Finding]:
     if any(network.endswith("/0") for network in settings.trusted_proxies):
         message = "trusts every address, so any caller can claim any other's"
         yield Finding("warning", "trusted_proxies", message)
+    if not (settings.routes or settings.pdp or settings.database or settings.apps):
+        message = "there are none, so no app is served; add [[routes]] or EDO_UPSTREAM"
+        yield Finding("warning", "routes", message)
+    if settings.audit_log and not _is_writable(settings.audit_log):
+        yield Finding("error", "audit_log", f"{settings.audit_log} cannot be written")
     admin = settings.admin
     if admin and not admin.tls and not is_loopback(split_address(admin.listen)[0]):
         message = "is open to the network without TLS; see that only your own services reach it"
         yield Finding("warning", "admin.listen", message)
+
+
+def _is_writable(file: Path) -> bool:
+    """Only looks: a file made here might belong to another user than the gateway's."""
+    if os.access(file, os.F_OK):
+        return os.access(file, os.W_OK) and not file.is_dir()
+    return os.access(file.parent, os.W_OK)

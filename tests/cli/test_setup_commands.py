@@ -96,3 +96,15 @@ def test_the_schema_refuses_an_unknown_setting():
     jsonschema.Draft202012Validator.check_schema(json_schema())
     with pytest.raises(jsonschema.ValidationError, match="lisen"):
         jsonschema.validate({"lisen": "127.0.0.1:8080"}, json_schema())
+
+
+def test_check_finds_what_would_stop_the_start_or_serve_nothing(tmp_path):
+    variables = {
+        "EDO_ISSUER": "https://idp.example.org",
+        "EDO_CLIENT_ID": "app",
+        "EDO_AUDIT_LOG": "absent/audit.log",
+    }
+    result = run_command("check", "--offline", env=variables, cwd=tmp_path)
+    assert result.returncode == 1
+    assert "warning routes: there are none" in result.stdout
+    assert "audit.log cannot be written" in result.stdout

@@ -148,3 +148,19 @@ def test_the_embedded_store_gets_a_private_secret_that_lasts(load):
 def test_a_missing_extra_is_named():
     with pytest.raises(ConfigError, match='needs the "otel" extra'):
         require_extra("otel", "absent_package.module")
+
+
+@pytest.mark.parametrize(
+    ("content", "variables", "expected"),
+    [
+        ('data_dir = "~no-such-user/data"', {}, "data_dir: begins with ~"),
+        ('data_dir = "a\\u0000"', {}, "data_dir: a path cannot hold a NUL"),
+        ('"a\\u001b[2J" = 1', {}, "'a\\x1b[2J': is not a setting"),
+        ("", {"EDO_SECRETS": "\udcff" * 32}, "EDO_SECRETS: is not UTF-8"),
+        ("", {"EDO_SECRETS": "[" * 99999}, "EDO_SECRETS: is not valid JSON"),
+        ("", {"EDO_STORE_URL": "redis://a"}, 'did you mean "store__url"?'),
+        ("", {"EDO_PATH": "/a", "EDO_ROUTES__0__PATH": "/b"}, "is the same setting as EDO_PATH"),
+    ],
+)
+def test_odd_input_is_named_too(load, content, variables, expected):
+    assert expected in complaint(load, f"{content}\n{ROUTE}", **variables)
