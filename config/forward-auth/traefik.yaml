@@ -27,7 +27,7 @@ http:
         # Each is dropped from the request, then set to the gateway's value if it gave one.
         # Add every header of a route's claim_headers.
         authResponseHeadersRegex: >-
-          (?i)^(X-Edo-User|X-Edo-Assertion|X-Edo-Access-Token|X-Request-Id|Cookie|Authorization|X-Api-Key)$
+          (?i)^(X-Edo-User|X-Edo-Assertion|X-Edo-Access-Token|X-Request-Id|Cookie|Authorization|X-Api-Key|X-Original-Url|X-Rewrite-Url)$
 
   services:
     edo-gateway:

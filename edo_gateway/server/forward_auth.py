@@ -22,6 +22,8 @@ REFUSAL_PATH = "/_edo/auth/refusal"
 """nginx passes on no body and no status but 401 and 403, so it comes here for the real answer."""
 
 _REPLACED_HEADERS = (*IDENTITY_HEADERS, "Cookie", "Authorization", "X-API-Key")
+# Some frameworks take these for the request's path, which would then not be the one judged.
+_PATH_OVERRIDES = ("X-Original-URL", "X-Rewrite-URL")
 _METHOD = re.compile(r"[A-Z-]{1,32}")
 _URL = re.compile(r"https?://([^/]*)(/.*)", re.DOTALL)
 
@@ -60,7 +62,9 @@ class ForwardAuth:
         self._proxy = proxy
         self._read = _READERS[proxy]
         self._paths = {PATH, REFUSAL_PATH} if proxy == "nginx" else {PATH}
-        self._replaced = [name.encode() for name in (*_REPLACED_HEADERS, *claim_headers)]
+        self._claim_headers = tuple(dict.fromkeys(claim_headers))
+        replaced = (*_REPLACED_HEADERS, *_PATH_OVERRIDES, *self._claim_headers)
+        self._replaced = [name.encode() for name in replaced]
 
     def is_asked(self, call: Call) -> bool:
         # Exactly: a proxy that tidies `/_edo/auth/../x` would let a client ask through it.
@@ -74,11 +78,19 @@ class ForwardAuth:
         if not call.site.trusted_proxies.trusts(call.peer):
             raise Refusal(403, "proxy_untrusted", "Only `trusted_proxies` may use forward-auth.")
         method, host, target = self._read(call)
+        call.forward_auth = True
         if not _METHOD.fullmatch(method):
             raise _unreadable("The original method is not an HTTP method.")
-        call.forward_auth = True
         call.method, call.host, call.target = method, call.site.read_host(host), target
         call.path = path_of(target)
+        if method == "TRACE":
+            message = "TRACE would show the caller the headers that are meant for the app."
+            allow = {"Allow": "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"}
+            raise Refusal(405, "method_not_forwarded", message, headers=allow)
+        for name in self._claim_headers:
+            # The proxy drops it only if somebody remembered to add it to the proxy's config.
+            if name in call.headers:
+                raise Refusal(400, "identity_forged", f"Only the gateway may set {name}.")
 
     def bare_refusal(self, call: Call, refusal: Refusal) -> web.Response | None:
         """The answer to nginx's first question. It starts nothing, as the second is to follow."""

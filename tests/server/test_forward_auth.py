@@ -21,10 +21,12 @@ FORGED = {
     "X-Original-URL": "https://localhost/static",
     "X-Forwarded-Uri": "/static",
 }
+MISLEADING = ("X-Original-URL", "X-Rewrite-URL", "X-Forwarded-Prefix", "X-Real-IP", "Forwarded")
 ROUTES = [
     {"path": "/", "auth": ["session", "api_key"]},
     {"path": "/static", "public": True},
     {"path": "/reports", "methods": ["GET"], "assertion": True},
+    {"path": "/wiki", "claim_headers": {"X-Mail": "email"}},
     {"path": "/admin", "permissions": ["admin"]},
 ]
 
@@ -118,6 +120,9 @@ async def test_a_whole_sign_in(site, app, provider):
     await alice.get("/static/logo", headers=FORGED)
     assert (identity_headers(app.last), app.last.headers.get("Cookie")) == ([], None)
 
+    assert (await alice.get("/static", headers=dict.fromkeys(MISLEADING, "/admin"))).status == 200
+    assert "/admin" not in app.last.headers.values()
+
     async with alice.session.ws_connect(f"{alice.url}/ws", headers=alice.cookie_header) as socket:
         await socket.send_str("hello")
         assert await socket.receive_str() == "hello"
@@ -141,6 +146,9 @@ async def test_every_refusal_reaches_the_client_as_it_is(site, app, provider):
     assert (await alice.post("/reports", data=b"x")).refusal == (405, "method_not_allowed")
     assert (await alice.get("/static/%2e%2e/admin")).refusal == (400, "path_dot_segment")
     assert (await alice.get("/ADMIN")).refusal == (400, "path_ambiguous")
+    assert (await alice.get("/static", headers={"x-mail": "a"})).refusal == (400, "identity_forged")
+    assert (await alice.request("M_X", "/page")).refusal == (400, "original_request_invalid")
+    assert (await alice.request("TRACE", "/page")).status == 405  # nginx refuses it itself
     with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
         await alice.session.ws_connect(
             f"{alice.url}/ws", headers=alice.cookie_header, origin="https://other.example"
@@ -206,6 +214,7 @@ async def test_envoy_asks_by_path_and_is_told_what_to_drop(behind):
     reply = await gateway.get("/_edo/auth/static?x=1", headers={"Cookie": "a=1"})
     assert (reply.status, reply.headers["Cookie"]) == (200, "a=1")
     assert reply.headers["x-envoy-auth-headers-to-remove"] == (
-        "X-Edo-User,X-Edo-Assertion,X-Edo-Access-Token,Authorization,X-API-Key"
+        "X-Edo-User,X-Edo-Assertion,X-Edo-Access-Token,Authorization,X-API-Key,"
+        "X-Original-URL,X-Rewrite-URL,X-Mail"
     )
     assert (await gateway.post("/_edo/auth/reports")).refusal == (405, "method_not_allowed")
