@@ -120,31 +120,37 @@ async def cut_off(trial: Trial) -> None:
         async with trial.under_load({"store": redis.settings}, relayed) as (stage, load):
             near, far = stage.gateways
             victim = await _victim(stage, load)
-            socket_closed = await _open_socket(stage, far, victim)
+            last_echo = await _chat(stage, far, victim)
             relay.passing.clear()
             await load.revoke(near, victim)
             await _insist(load, far, victim, seconds=3)
             relay.passing.set()
             back = time.monotonic()
             await _insist(load, far, victim, seconds=2)
-            lingered = max(0, await asyncio.wait_for(socket_closed, 10) - victim.bad_from)
+            margin = victim.bad_from - await asyncio.wait_for(last_echo, 10)
     _judge_refusals(trial, load)
     trial.forbid_failures([a for a in load.failures if a.gateway is near], "failed at the other")
     recovery = last_failure_after(back, load)
     trial.judge(recovery <= 2, f"recovered in {recovery:.2f} s")
-    trial.judge(lingered <= 2, f"its open WebSocket closed {lingered:.2f} s after the revocation")
+    when = f"{abs(margin):.2f} s {'before' if margin > 0 else 'after'} the revocation returned"
+    trial.judge(margin > 0, f"its open WebSocket last passed a message {when}")
 
 
-async def _open_socket(stage: Stage, gateway: Gateway, user: Credential) -> asyncio.Task[float]:
-    """The task gives the time at which the gateway closed it."""
+async def _chat(stage: Stage, gateway: Gateway, user: Credential) -> asyncio.Task[float]:
+    """Talks on a WebSocket until it is closed. The task gives when the last echo was sent for."""
     socket = await stage.http.ws_connect(f"{gateway.public.url}/ui/socket", headers=user.headers())
 
-    async def closed_at() -> float:
+    async def talk() -> float:
+        echoed = time.time()
         with suppress(*NO_ANSWER):
-            await socket.receive()
-        return time.time()
+            await socket.send_str(str(time.time()))
+            async for message in socket:
+                echoed = float(message.data) if isinstance(message.data, str) else echoed
+                await asyncio.sleep(0.01)
+                await socket.send_str(str(time.time()))
+        return echoed
 
-    return asyncio.create_task(closed_at())
+    return asyncio.create_task(talk())
 
 
 async def _insist(load: Load, gateway: Gateway, victim: Credential, seconds: int) -> None:
