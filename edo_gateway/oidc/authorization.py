@@ -13,16 +13,13 @@ from authlib.oauth2.rfc7636 import create_s256_code_challenge
 
 from edo_gateway.core.keys import random_id
 from edo_gateway.core.refusal import Refusal
-from edo_gateway.oidc.faults import oauth_error, quoted, unavailable
+from edo_gateway.oidc.faults import NEEDS_THE_USER, oauth_error, quoted, unavailable
 from edo_gateway.oidc.id_token import IdToken
 from edo_gateway.oidc.settings import ProviderSettings, SelectorSettings
 from edo_gateway.oidc.tokens import is_token
 
 HYBRID = "code id_token"
 _RESPONSE_PARAMETERS = ("code", "state", "iss", "id_token", "error")
-_NEEDS_THE_USER = frozenset(
-    {"login_required", "interaction_required", "consent_required", "account_selection_required"}
-)
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,7 @@ class AuthorizationResponse:
     code: str = field(repr=False)
     id_token: IdToken | None
     """The first ID token of the hybrid flow."""
+    asked_scopes: Sequence[str]
 
 
 def authorization_parameters(
@@ -120,7 +118,7 @@ def check_no_error(parameters: Mapping[str, str]) -> None:
     said = oauth_error(error, parameters.get("error_description"))
     if error == "access_denied":
         raise Refusal(403, "access_denied", f"The provider did not allow the sign-in: {said}.")
-    if error in _NEEDS_THE_USER:
+    if error in NEEDS_THE_USER:
         raise Refusal(401, "interaction_required", f"The provider needs the user: {said}.")
     if error in {"temporarily_unavailable", "server_error"}:
         raise unavailable(f"The provider could not handle the sign-in: {said}.")

@@ -7,6 +7,13 @@ from functools import partial
 from edo_gateway.core.refusal import Refusal, bad_token
 
 PROVIDER_UNAVAILABLE = "provider_unavailable"
+NEEDS_THE_USER = (
+    "login_required",
+    "interaction_required",
+    "consent_required",
+    "account_selection_required",
+)
+"""The errors of OIDC Core, 3.1.2.6 that only a visit to the provider mends."""
 _LONGEST_QUOTE = 200
 
 

@@ -44,8 +44,10 @@ class IdToken:
 
     @property
     def auth_time(self) -> float | None:
-        moment = self.claims.get("auth_time")
-        return moment if type(moment) in {int, float} else None
+        """None if later than the token itself: one in milliseconds would meet any `max_age`."""
+        moment = self.claims.get("auth_time", "")
+        latest = self.claims["iat"] + jwts.LEEWAY
+        return moment if type(moment) in {int, float} and moment <= latest else None
 
     def _text_claim(self, name: str) -> str | None:
         value = self.claims.get(name)
@@ -62,6 +64,7 @@ def check_id_token(verified: VerifiedJwt, client_id: str, now: float) -> IdToken
         raise ID_TOKEN.fault("azp_mismatch", f'has {quoted(party)} as its azp, not "{client_id}"')
     jwts.check_times(claims, now, ID_TOKEN)
     jwts.check_subject(claims, ID_TOKEN)
+    jwts.check_nesting(claims, ID_TOKEN)
     return IdToken(token.text, token.algorithm, claims)
 
 
@@ -94,12 +97,8 @@ def check_same_user(token: IdToken, earlier: IdToken) -> None:
 def check_refreshed(token: IdToken, earlier: IdToken) -> None:
     """OIDC Core, 12.2: the same user, and no nonce but the first."""
     check_same_user(token, earlier)
-    if (
-        token.claims.get("nonce")
-        and isinstance(nonce := earlier.claims.get("nonce"), str)
-        and nonce
-    ):
-        check_nonce(token, nonce)
+    if token.claims.get("nonce") and (nonce := earlier.claims.get("nonce")):
+        check_nonce(token, str(nonce))
 
 
 def _half_hash(value: str, algorithm: str) -> str:

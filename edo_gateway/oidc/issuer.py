@@ -80,6 +80,7 @@ class Issuer:
         jwts.check_audience(claims, audiences, ACCESS_TOKEN)
         jwts.check_times(claims, self._clock(), ACCESS_TOKEN, needs_iat=False)
         jwts.check_subject(claims, ACCESS_TOKEN)
+        jwts.check_nesting(claims, ACCESS_TOKEN)
         return claims
 
     async def diagnose(self, subject: str) -> list[Finding]:

@@ -15,6 +15,7 @@ LEEWAY = 60
 LONGEST_JWT = 256 * 1024
 BACKCHANNEL_LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 _LONGEST_SUBJECT = 255  # OIDC Core, 2
+_DEEPEST_CLAIM = 32
 
 
 @dataclass(frozen=True)
@@ -119,3 +120,14 @@ def check_subject(claims: Claims, kind: TokenKind) -> str:
     if not isinstance(subject, str) or not 0 < len(subject) <= _LONGEST_SUBJECT:
         raise kind.fault("claim_invalid", "has a sub that is not text of 1 to 255 characters")
     return subject
+
+
+def check_nesting(claims: Claims, kind: TokenKind) -> None:
+    """orjson reads deeper JSON than it writes, and claims are written to sessions and headers."""
+    values = list(claims.values())
+    for _ in range(_DEEPEST_CLAIM + 1):
+        nested = [value for value in values if isinstance(value, dict | list)]
+        if not nested:
+            return
+        values = [v for one in nested for v in (one.values() if isinstance(one, dict) else one)]
+    raise kind.fault("claim_invalid", f"has a claim nested more than {_DEEPEST_CLAIM} deep")

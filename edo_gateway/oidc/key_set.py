@@ -22,6 +22,7 @@ ALGORITHMS: tuple[str, ...] = get_args(Algorithm)
 MOST_KEYS = 100
 _SMALLEST_RSA_KEY = 2048  # RFC 7518, 3.3
 _PUBLIC_MEMBERS = ("kty", "crv", "n", "e", "x", "y")
+_TO_BASE64URL = str.maketrans("+/", "-_", "=")  # some issuers write keys in plain, padded base64
 _EDWARDS = ("EdDSA", "Ed25519")
 _BY_KEY_TYPE = {
     ("RSA", ""): ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512"),
@@ -97,11 +98,14 @@ def _imported(entry: dict[str, Any]) -> PublicKey | None:
     algorithms = algorithms_for(entry)
     if not (algorithms and verifies and entry.get("use") in (None, "sig")):
         return None
-    members = {name: entry[name] for name in _PUBLIC_MEMBERS if isinstance(entry.get(name), str)}
-    key = import_quietly(members)
-    return (
-        None if key is None else PublicKey(entry.get("kid"), algorithms, key, entry.get("issuer"))
-    )
+    members = {
+        name: entry[name].translate(_TO_BASE64URL)
+        for name in _PUBLIC_MEMBERS
+        if isinstance(entry.get(name), str)
+    }
+    if (key := import_quietly(members)) is None:
+        return None
+    return PublicKey(entry.get("kid"), algorithms, key, entry.get("issuer"))
 
 
 def _invalid(predicate: str) -> Refusal:

@@ -19,18 +19,13 @@ from edo_gateway.oidc.authorization import HYBRID, AuthorizationRequest, Authori
 from edo_gateway.oidc.client import Reply
 from edo_gateway.oidc.credentials import ClientCredentials
 from edo_gateway.oidc.diagnosis import disagreements
-from edo_gateway.oidc.faults import (
-    ID_TOKEN,
-    LOGOUT_TOKEN,
-    TokenKind,
-    quoted,
-)
+from edo_gateway.oidc.faults import ID_TOKEN, LOGOUT_TOKEN, TokenKind, quoted
 from edo_gateway.oidc.id_token import IdToken
 from edo_gateway.oidc.issuer import Issuer
 from edo_gateway.oidc.jwts import audiences_of, parse_jwt
 from edo_gateway.oidc.logout import LogoutToken
 from edo_gateway.oidc.metadata import Metadata
-from edo_gateway.oidc.settings import ProviderSettings
+from edo_gateway.oidc.settings import ProviderSettings, SelectorSettings
 from edo_gateway.oidc.userinfo import check_userinfo_response, user_claims
 
 _PUSH_ENDPOINT = "pushed_authorization_request_endpoint"
@@ -51,12 +46,15 @@ class Grant:
 
 
 class Provider:
-    def __init__(self, settings: ProviderSettings, clock: Clock) -> None:
+    def __init__(
+        self, settings: ProviderSettings, clock: Clock, selector: SelectorSettings | None = None
+    ) -> None:
         """Raises `ConfigError` for a key file or CA file that is no good. Calls nobody."""
         self.settings = settings
         self.name = settings.name
         self.issuer = Issuer(settings, clock)
         self._credentials = ClientCredentials(settings)
+        self._selector_scopes = selector.scopes if selector else ["openid"]
         self._clock = clock
 
     def start(self) -> None:
@@ -91,17 +89,18 @@ class Provider:
         authorization.check_response_issuer(parameters, self.settings.issuers, promised=promised)
         authorization.check_no_error(parameters)
         code = authorization.code_in(parameters)
+        scopes = self._selector_scopes if via_selector else self.settings.scopes
         if not hybrid:
-            return AuthorizationResponse(request, code, None)
+            return AuthorizationResponse(request, code, None, scopes)
         first = await self._check_id_token(parameters.get("id_token"))
         id_token.check_nonce(first, request.nonce)
         id_token.check_c_hash(first, code)
-        return AuthorizationResponse(request, code, first)
+        return AuthorizationResponse(request, code, first, scopes)
 
     async def redeem(self, response: AuthorizationResponse) -> Grant:
         await self.issuer.keys.get()  # before the code is spent
         reply = await self._post("token_endpoint", _code_grant(response.code, response.request))
-        issued = tokens.check_token_response(reply, self.settings.scopes, self._clock())
+        issued = tokens.check_token_response(reply, response.asked_scopes, self._clock())
         token = await self._check_id_token(issued.id_token)
         id_token.check_nonce(token, response.request.nonce)
         id_token.check_at_hash(token, issued.access_token)

@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.oidc.client import Reply
-from edo_gateway.oidc.faults import oauth_error, quoted, unavailable
+from edo_gateway.oidc.faults import NEEDS_THE_USER, oauth_error, quoted, unavailable
 
 ASSUMED_LIFETIME = 3600
 REFRESH_TOKEN_REFUSED = "refresh_token_refused"
@@ -41,7 +41,8 @@ def check_no_oauth_error(reply: Reply, grant_type: str | None, secrets: list[str
         said = oauth_error(error, members.get("error_description"), secrets)
     if error in ("temporarily_unavailable", "server_error"):
         raise unavailable(f"The provider could not handle the request: {said}.")
-    if error == "invalid_grant" and grant_type == "refresh_token":
+    # Entra ID answers a refresh with interaction_required when a policy wants a new sign-in.
+    if grant_type == "refresh_token" and error in ("invalid_grant", *NEEDS_THE_USER):
         raise Refusal(401, REFRESH_TOKEN_REFUSED, f"The provider ended the sign-in: {said}.")
     if error == "invalid_grant" and grant_type:
         raise Refusal(400, "code_refused", f"The provider refused the authorization code: {said}.")

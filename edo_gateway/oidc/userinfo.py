@@ -18,6 +18,7 @@ from edo_gateway.oidc.settings import ProviderSettings
 _ID_TOKEN_ONLY = frozenset({"iss", "sub", "acr", "amr", "auth_time", "tid"})
 _NEVER_FILTERED = frozenset({"iss", "sub", "permissions", "org"})
 _NOT_FOR_APPS = PROTOCOL_CLAIMS | {"s_hash"}
+_BOOLEANS = ("email_verified", "phone_number_verified")  # OIDC Core, 5.1
 
 
 async def check_userinfo_response(
@@ -38,12 +39,16 @@ async def check_userinfo_response(
         raise USERINFO.fault("malformed", "is not a JSON object with claims")
     if claims.get("sub") != id_token.sub:
         raise USERINFO.fault("subject_mismatch", "is about another user than the ID token")
+    jwts.check_nesting(claims, USERINFO)
     return claims
 
 
 def user_claims(settings: ProviderSettings, id_token: IdToken, userinfo: Claims) -> dict[str, Any]:
     """What the app may be told: merged, mapped, less the protocol's and the gateway's, filtered."""
     merged = {**id_token.claims, **without(userinfo, _ID_TOKEN_ONLY)}
+    for name in _BOOLEANS:  # Cognito's userinfo says "false", which an app would read as true
+        if merged.get(name) in ("true", "false"):
+            merged[name] = merged[name] == "true"
     claims = without(settings.admit(merged), _NOT_FOR_APPS)
     if settings.claims is None:
         return claims

@@ -9,8 +9,8 @@ async def connect(clock):
     """The gateway's side of a provider: `connect(provider.settings())`."""
     opened = []
 
-    def make(settings):
-        opened.append(Provider(ProviderSettings(**settings), clock))
+    def make(settings, selector=None):
+        opened.append(Provider(ProviderSettings(**settings), clock, selector))
         return opened[-1]
 
     yield make

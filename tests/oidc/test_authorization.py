@@ -144,3 +144,29 @@ async def test_behind_a_selector_the_id_token_names_the_provider(make_provider, 
     with refused("id_token_key_unknown"):
         await chosen.check_authorization_response(request, answer, via_selector=True)
     assert not first.seen("token")
+
+
+@pytest.mark.parametrize("scopes", [["openid"], ["openid", "phone"]])
+async def test_a_minimal_provider_behind_a_selector(provider, connect, scopes):
+    """No metadata, kid, iss, at_hash, scope or userinfo, and the answer in the query."""
+    provider.script(
+        jwt_header={"kid": ABSENT},
+        authorization_response={"iss": ABSENT},
+        id_token_claims={"at_hash": ABSENT},
+        token_reply={"scope": ABSENT},
+    )
+    url = f"{provider.url}/authorize"
+    selector = SelectorSettings(url=url, client_id="gateway", scopes=scopes, response_mode="query")
+    settings = provider.settings(
+        discovery=False,
+        authorization_endpoint=url,
+        token_endpoint=f"{provider.url}/token",
+        jwks_uri=f"{provider.url}/jwks",
+    )
+    client, request = connect(settings, selector), AuthorizationRequest(RETURN)
+
+    answer = await provider.visit(selector_url(selector, request))
+    response = await client.check_authorization_response(request, answer, via_selector=True)
+    grant = await client.redeem(response)
+
+    assert (grant.claims["sub"], grant.scopes) == ("alice", tuple(scopes))

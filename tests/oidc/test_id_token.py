@@ -39,6 +39,7 @@ FAULTS = [
     ({"nonce": "from-another-sign-in"}, "nonce_mismatch"),
     ({"nonce": "ノンス"}, "nonce_mismatch"),
     ({"events": {LOGOUT_EVENT: {}}}, "id_token_wrong_type"),
+    ({"deep": json.loads("[" * 300 + "]" * 300)}, "id_token_claim_invalid"),
     ({"padding": "x" * 200_000}, "id_token_malformed"),
 ]
 
@@ -149,6 +150,7 @@ async def test_algorithms_can_be_pinned(provider, connect):
         ({"front_id_token_claims": {"nonce": ABSENT}}, "nonce_mismatch", 0),
         ({"authorization_response": {"code": "someone-elses"}}, "c_hash_mismatch", 0),
         ({"authorization_response": {"id_token": ABSENT}}, "id_token_missing", 0),
+        ({"back_id_token_claims": {"nonce": "another"}}, "nonce_mismatch", 1),
         ({"back_id_token_claims": {"sub": "bob"}}, "subject_mismatch", 1),
     ],
 )
@@ -201,6 +203,9 @@ async def test_step_up_claims_are_at_hand_only_when_well_formed(provider, client
     provider.id_token_claims = {"acr": ["gold"], "auth_time": "now", "sid": 7}
     token = (await sign_in(provider, client)).id_token
     assert (token.acr, token.auth_time, token.sid) == (None, None, None)
+
+    provider.id_token_claims = {"auth_time": lambda seconds: seconds * 1000}
+    assert (await sign_in(provider, client, max_age=0)).id_token.auth_time is None
 
 
 async def test_entra_tenants(provider, connect):

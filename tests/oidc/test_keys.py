@@ -1,6 +1,7 @@
 """An issuer's key set through rotations and outages, seen by way of access tokens."""
 
 import asyncio
+import base64
 import json
 
 import pytest
@@ -51,6 +52,13 @@ async def test_many_callers_share_one_fetch(provider, check):
 )
 async def test_shapes_of_key_set(provider, check, shape):
     provider.jwks = shape
+    assert await check() == "alice"
+
+
+async def test_a_key_in_plain_base64(provider, check):
+    provider.keys = [SigningKey("RS256")]
+    modulus = provider.keys[0].private.public_key().public_numbers().n.to_bytes(256)
+    provider.jwks = lambda keys: [keys[0] | {"n": base64.b64encode(modulus).decode()}]
     assert await check() == "alice"
 
 
@@ -133,6 +141,7 @@ async def test_what_is_not_a_key_set_is_refused(provider, check, shape):
         ({"exp": 1}, "token_expired"),
         ({"exp": ABSENT}, "token_claim_missing"),
         ({"sub": ABSENT}, "token_claim_missing"),
+        ({"deep": json.loads("[" * 33 + "]" * 33)}, "token_claim_invalid"),
         ({"events": {LOGOUT_EVENT: {}}}, "token_wrong_type"),
     ],
 )

@@ -136,6 +136,7 @@ async def test_faulty_replies_are_refused(provider, client, reply):
         (400, "invalid_grant", "code_refused", "refresh_token_refused"),
         (403, "invalid_grant", "code_refused", "refresh_token_refused"),
         (200, "invalid_grant", "code_refused", "refresh_token_refused"),
+        (400, "interaction_required", "token_request_refused", "refresh_token_refused"),
         (400, "invalid_client", "client_refused", "client_refused"),
         (401, None, "client_refused", "client_refused"),
         (400, ["odd"], "token_request_refused", "token_request_refused"),

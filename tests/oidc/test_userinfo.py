@@ -1,5 +1,7 @@
 """Userinfo, and the claims that a session ends up with."""
 
+import json
+
 import pytest
 from aiohttp import web
 
@@ -21,6 +23,12 @@ async def test_userinfo_adds_claims_and_protocol_ones_are_dropped(provider, clie
     assert provider.seen("userinfo")[0].headers["Authorization"] == f"Bearer {grant.access_token}"
 
 
+async def test_verified_as_text_becomes_a_boolean(provider, client):
+    provider.userinfo = {"email_verified": "false", "phone_number_verified": "true", "x": "true"}
+    claims = (await sign_in(provider, client)).claims
+    assert [claims[name] for name in provider.userinfo] == [False, True, "true"]
+
+
 async def test_userinfo_is_optional(provider, connect):
     await sign_in(provider, connect(provider.settings(userinfo=False)))
     provider.metadata = {"userinfo_endpoint": ABSENT}
@@ -30,6 +38,7 @@ async def test_userinfo_is_optional(provider, connect):
 
 async def test_userinfo_cannot_say_who_the_user_is_or_how_they_signed_in(provider, client):
     provider.userinfo = {"iss": "https://elsewhere.example", "acr": "gold", "auth_time": 1}
+    provider.userinfo |= {"amr": ["mfa"], "tid": "another-tenant"}
     claims = (await sign_in(provider, client)).claims
     assert claims == provider.user | {"iss": provider.issuer}
 
@@ -57,6 +66,7 @@ async def test_rights_come_only_through_the_mapping(provider, connect):
     [
         (False, {"sub": "bob"}, "userinfo_subject_mismatch"),
         (False, {"sub": ABSENT}, "userinfo_subject_mismatch"),
+        (False, {"deep": json.loads('{"a":' * 300 + "1" + "}" * 300)}, "userinfo_claim_invalid"),
         (True, {"sub": "bob"}, "userinfo_subject_mismatch"),
         (True, {"iss": "https://elsewhere.example"}, "userinfo_issuer_mismatch"),
         (True, {"aud": "another-client"}, "userinfo_audience_mismatch"),
