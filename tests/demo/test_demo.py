@@ -87,9 +87,22 @@ async def test_on_a_phone_in_the_dark(demo, new_page):
     await arrive(page, "Who do you want to be?", "phone-sign-in")
     await page.get_by_role("button", name="花子").click()
     await arrive(page, "Hello, 見本 花子", "phone-home")
+    assert await page.get_by_role("link", name="Create a key").count() == 0
 
     await page.get_by_role("link", name="Call it with your session").click()
     assert await page.inner_text("#reason") == "permission_missing"
+
+    await page.goto(demo)
+    await page.get_by_role("link", name="Switch user").click()
+    await page.get_by_role("button", name="Bob").click()
+    await arrive(page, "Hello, Bob Example", "phone-switched")
+
+
+async def test_typing_localhost_works_too(demo, page):
+    await page.goto(demo.replace("127.0.0.1", "localhost"))
+    await screenshot(page, "demo-localhost")
+    await page.get_by_role("button", name="Alice").click()
+    await arrive(page, "Hello, Alice Example", "home")
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
