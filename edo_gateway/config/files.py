@@ -12,6 +12,7 @@ from typing import Any
 from edo_gateway.config.errors import ConfigError
 
 _MEBIBYTE = 1024 * 1024
+_ODD_SPACES = {"\xa0", "\u3000"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,10 +66,14 @@ def read_text(path: Path, limit_mib: int = 16) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ConfigError(f"{path}: is not valid TOML: {error}") from None
+        hint = (
+            "; it holds no-break or wide spaces, so retype those" if _ODD_SPACES & {*text} else ""
+        )
+        raise ConfigError(f"{path}: is not valid TOML: {error}{hint}") from None
 
 
 def read_json(path: Path, limit_mib: int = 16) -> Any:

@@ -3,6 +3,7 @@
 A field's docstring is its entry in the settings reference and the JSON Schema.
 """
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, get_args, get_origin
@@ -123,11 +124,12 @@ class Section(BaseModel):
             if name in data:
                 raise ValueError(f"give {name} or {name}_file, not both")
             try:
-                text = read_text(_from_config_folder(Path(str(path)), info)).rstrip("\n")
+                text = read_text(_from_config_folder(Path(str(path)), info))
             except (ConfigError, ValueError) as error:
                 raise ValueError(f"{name}_file: {error}") from None
             if not text.strip():
                 raise ValueError(f"{name}_file: {path} is empty")
+            text = re.sub(r"\n\s*\Z", "", text)  # a space on the secret's own line is part of it
             lines = [line.strip() for line in text.split("\n")]
             data[name] = [line for line in lines if line] if is_list else text
         return data

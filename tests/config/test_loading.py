@@ -87,7 +87,7 @@ def test_a_bad_secret_is_not_repeated(load):
 
 def test_a_secret_file_is_found_beside_the_config_and_loses_its_newline(load, tmp_path):
     (tmp_path / "secrets").write_bytes(f"{'a' * 32}\r\n{'b' * 32}\r\n".encode("utf-16"))
-    (tmp_path / "client").write_text("s3cret \n")
+    (tmp_path / "client").write_text("s3cret \n  \n")
     provider = '[[providers]]\nname = "p"\nissuer = "https://p.example"\nclient_id = "c"\n'
     settings = load(f'secrets_file = "secrets"\n{ROUTE}{provider}client_secret_file = "client"')
     assert [secret.get_secret_value() for secret in settings.secrets] == ["a" * 32, "b" * 32]
@@ -158,6 +158,7 @@ def test_a_missing_extra_is_named():
         ('"a\\u001b[2J" = 1', {}, "'a\\x1b[2J': is not a setting"),
         ("", {"EDO_SECRETS": "\udcff" * 32}, "EDO_SECRETS: is not UTF-8"),
         ("", {"EDO_SECRETS": "[" * 99999}, "EDO_SECRETS: is not valid JSON"),
+        ("workers =\xa01", {}, "it holds no-break or wide spaces"),
         ("", {"EDO_STORE_URL": "redis://a"}, 'did you mean "store__url"?'),
         ("", {"EDO_PATH": "/a", "EDO_ROUTES__0__PATH": "/b"}, "is the same setting as EDO_PATH"),
     ],
