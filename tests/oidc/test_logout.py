@@ -36,6 +36,7 @@ async def test_a_logout_token_names_a_user_or_a_session(provider, client, sub, s
     text = provider.logout_token({"typ": ABSENT}, sub=sub or ABSENT, sid=sid or ABSENT)
     token = await client.check_logout_token(text)
     assert (token.iss, token.sub, token.sid) == (provider.issuer, sub, sid)
+    assert token.expires_at == token.issued_at + 120 + 60  # replays count until the leeway ends
 
 
 @pytest.mark.parametrize(

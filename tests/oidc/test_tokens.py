@@ -174,6 +174,28 @@ async def test_no_secret_reaches_a_message_or_a_repr(provider, connect, method):
     assert method == "client_secret_post" or "Basic [hidden]" in caught.value.message
 
 
+async def test_an_echoed_code_verifier_or_assertion_is_hidden(provider, connect, tmp_path):
+    (tmp_path / "key").write_bytes(pem_of(SigningKey().private))
+    client = connect(provider.settings(client_secret=ABSENT, private_key_file=tmp_path / "key"))
+
+    async def echo(request):
+        form = await request.post()
+        said = " ".join(form[name] for name in ("code", "code_verifier", "client_assertion"))
+        return web.json_response({"error": "invalid_grant", "error_description": said}, status=400)
+
+    provider.intercept["token"] = echo
+    with refused("code_refused", '"[hidden] [hidden] [hidden]"'):
+        await sign_in(provider, client)
+
+
+async def test_a_refresh_token_is_not_spent_while_there_are_no_keys(provider, client, connect):
+    grant = await sign_in(provider, client)
+    provider.fail("jwks", 503)
+    with refused("provider_unavailable"):
+        await refresh(connect(provider.settings()), grant)
+    assert len(provider.seen("token")) == 1
+
+
 async def test_a_refresh_rotates_tokens_and_brings_new_claims(provider, client):
     provider.single_use_refresh = True
     first = await sign_in(provider, client)

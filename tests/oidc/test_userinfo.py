@@ -15,6 +15,7 @@ async def test_userinfo_adds_claims_and_protocol_ones_are_dropped(provider, clie
     groups = [f"team {number}, 開発" for number in range(500)]
     provider.script(signed_userinfo=signed, user={"sub": "alice", "name": "old"})
     provider.userinfo = {"name": "山田 花子", "groups": groups}
+    provider.id_token_claims = {"s_hash": "of the state"}
 
     grant = await sign_in(provider, client)
 
