@@ -100,7 +100,6 @@ async def test_on_a_phone_in_the_dark(demo, new_page):
 
 async def test_typing_localhost_works_too(demo, page):
     await page.goto(demo.replace("127.0.0.1", "localhost"))
-    await screenshot(page, "demo-localhost")
     await page.get_by_role("button", name="Alice").click()
     await arrive(page, "Hello, Alice Example", "home")
 
