@@ -25,6 +25,7 @@ from edo_gateway.signin.opening import Opening
 from edo_gateway.signin.returning import Returning
 from edo_gateway.signin.settings import RouteOptions, Settings
 from edo_gateway.signin.starting import Starting
+from edo_gateway.signin.tabs import ARRIVE_PATH, DEPART_PATH, Tabs
 from edo_gateway.web.guards import TokenList
 from edo_gateway.web.responses import header_line
 
@@ -43,10 +44,11 @@ class SignIn(Feature[RouteOptions]):
         )
         browsers = Browsers(authenticator, sessions, GuestIds(services.keyring))
         cookies = Cookies(own.cookie_domain, clock)
-        navigation = paths.Navigation(services.pages, settings.routes)
+        navigation = paths.Navigation(settings.routes)
+        self._tabs = tabs = Tabs(services.pages, services.keyring)
         attempts = Attempts(store, own.sign_in_timeout, clock)
         forms = SavedForms(store, authenticator, own, clock)
-        departure = Departure(settings, providers, attempts, browsers, cookies, navigation, clock)
+        departure = Departure(settings, providers, attempts, browsers, cookies, tabs, clock)
         self._back_channel = backchannel.BackChannel(
             store, sessions, providers.values(), background, own.sign_in_timeout, clock
         )
@@ -64,10 +66,11 @@ class SignIn(Feature[RouteOptions]):
             forms=forms,
             cookies=cookies,
             navigation=navigation,
+            tabs=tabs,
             services=services,
         )
         self._logout = Logout(
-            sessions, providers, browsers, cookies, navigation, background, services
+            sessions, providers, browsers, cookies, navigation, tabs, background, services
         )
         self._account = Account(
             authenticator.authenticate, directory, self._logout, navigation, background, services
@@ -91,6 +94,8 @@ class SignIn(Feature[RouteOptions]):
             Endpoint(own.return_path, ["GET", "POST"], self._returning.handle, page=True),
             Endpoint(own.refresh_path, ["GET"], self._starting.refresh, page=True),
             Endpoint(paths.LOGIN_PATH, ["GET"], self._starting.login, page=True),
+            Endpoint(DEPART_PATH, ["GET"], self._tabs.depart, page=True),
+            Endpoint(ARRIVE_PATH, ["GET"], self._tabs.arrive, page=True),
             Endpoint(paths.RESUME_PATH, ["GET"], self._returning.resume, page=True),
             Endpoint(paths.LOGOUT_PATH, ["GET"], self._logout.ask, page=True),
             Endpoint(paths.LOGOUT_PATH, ["POST"], self._logout.confirm, page=True),

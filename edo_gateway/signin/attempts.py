@@ -1,7 +1,7 @@
 """Sign-ins in progress. Anyone can start one, so they live in pools of a fixed size.
 
-A full pool drops its oldest attempt. The pool follows from the caller's network and from whether it
-brought a cookie of ours, so a flood crowds out its own kind: someone who tries again has a cookie.
+A full pool drops its oldest attempt. The pool follows from the caller's network and from its cookie
+(none, a guest's, or a user's), so a flood crowds out only its own kind.
 """
 
 import ipaddress
@@ -21,6 +21,8 @@ from edo_gateway.store import Store
 POOL_BYTES = 2 * MIB
 _POOLS_WITHOUT_COOKIE = "ABCDEFGHIJKLMNOP"
 _POOLS_WITH_COOKIE = "abcdefghijklmnop"
+_POOLS_OF_USERS = "01234567"
+_POOLS = _POOLS_WITHOUT_COOKIE + _POOLS_WITH_COOKIE + _POOLS_OF_USERS
 
 # KEYS: a hash of the sealed attempts and their total `bytes`, and their names by expiry.
 _DROP = """
@@ -76,11 +78,12 @@ class Attempt:
     started_at: float
 
 
-def new_state(address: str, *, has_cookie: bool) -> str:
-    """Its first letter names its pool."""
+def new_state(address: str, *, has_cookie: bool, is_known: bool = False) -> str:
+    """Its first letter names its pool. A known browser has a session, or has had one."""
     if ":" in address:  # one subscriber has a whole /56 or more
         address = str(ipaddress.ip_network((address.partition("%")[0], 56), strict=False))
-    pools = _POOLS_WITH_COOKIE if has_cookie else _POOLS_WITHOUT_COOKIE
+    of_guests = _POOLS_WITH_COOKIE if has_cookie else _POOLS_WITHOUT_COOKIE
+    pools = _POOLS_OF_USERS if is_known else of_guests
     return pools[zlib.crc32(address.encode()) % len(pools)] + random_id()
 
 
@@ -101,7 +104,7 @@ class Attempts:
 
     async def take(self, state: str) -> Attempt | None:
         """Of several callers, one gets the attempt."""
-        if not state or state[0] not in _POOLS_WITH_COOKIE + _POOLS_WITHOUT_COOKIE:
+        if not state or state[0] not in _POOLS:
             return None
         keys = self._keys(state)
         record = self._store.records.open(keys[0], await self._take(keys, [short_digest(state)]))

@@ -34,6 +34,9 @@ from edo_gateway.web.call import Call
 CACHED_SESSIONS = 250_000
 _COOKIE_START = SESSION_COOKIE + "="
 
+_Opener = str | bytes
+"""A session's id, or the name of a successor. That is bytes, which no cookie can equal."""
+
 
 @dataclass(slots=True, repr=False)
 class Live:
@@ -49,6 +52,7 @@ class Live:
     renew_at: float
     used_at: float
     calm_until: float = 0.0
+    successor: str | None = None
 
 
 def live_of(identity: Identity) -> Live:
@@ -86,7 +90,11 @@ class SessionAuthenticator:
         ):
             return identity
         found = await self._find(call)
-        return await self._attend(call, *found) if found else None
+        if found:
+            return await self._attend(call, *found)
+        if call.identity is not None and call.identity.credential == "session":
+            return await self._carry_over(call, call.identity)
+        return None
 
     async def peek(self, call: Call) -> Identity | None:
         """The caller's session, with no refresh and no renewal, and not counted as a use."""
@@ -104,10 +112,25 @@ class SessionAuthenticator:
             raise Refusal(400, "cookie_ambiguous", message, retry_url=LOGOUT_PATH)
         return found[0] if found else None
 
-    async def _live(self, session_id: str) -> Identity | None:
+    async def _carry_over(self, call: Call, opener: Identity) -> Identity | None:
+        """A stream that is open goes on under the session that replaced its own, for as long as
+        its own would have lasted. A new request with the old cookie gets nothing."""
+        live = live_of(opener)
+        if self._clock() >= opener.expires_at:
+            return None
+        heir = await self._live(live.successor.encode()) if live.successor else None
+        if heir is None:
+            for name in await self._sessions.successors(live.successor or live.name):
+                heir = heir or await self._live(name.encode())
+        if heir is None:
+            return None
+        live.successor = live_of(heir).name
+        return await self._attend(call, live.successor.encode(), heir)
+
+    async def _live(self, session_id: _Opener) -> Identity | None:
         identity = self._cache.get(session_id)
         if identity is None:
-            name = session_name(session_id)
+            name = session_name(session_id) if isinstance(session_id, str) else session_id.decode()
             loader = partial(self._load, session_id, name)
             identity = await self._cache.load(session_id, self._sessions.key(name), loader)
         now = self._clock()
@@ -120,9 +143,11 @@ class SessionAuthenticator:
             return None
         return identity
 
-    async def _load(self, session_id: str, name: str) -> Identity | None:
+    async def _load(self, session_id: _Opener, name: str) -> Identity | None:
         session = await self._sessions.get(name)
-        if session is None or short_digest(session_id) not in session.ids:
+        if session is None:
+            return None
+        if isinstance(session_id, str) and short_digest(session_id) not in session.ids:
             return None
         # A reload may have removed its provider, or given that name to another.
         is_vouched_for = session.iss in self._issuers.get(session.provider, ())
@@ -145,7 +170,7 @@ class SessionAuthenticator:
         key = self._sessions.key(session.name)
         return Identity("session", claims, expires_at=ends_at, record_key=key, detail=live)
 
-    async def _attend(self, call: Call, session_id: str, found: Identity) -> Identity | None:
+    async def _attend(self, call: Call, session_id: _Opener, found: Identity) -> Identity | None:
         identity = await self._with_good_token(session_id, found)
         if identity is None or call.identity is not None:  # an open stream is no new use
             return identity
@@ -168,7 +193,7 @@ class SessionAuthenticator:
         )
         return identity
 
-    async def _with_good_token(self, session_id: str, identity: Identity) -> Identity | None:
+    async def _with_good_token(self, session_id: _Opener, identity: Identity) -> Identity | None:
         live, now = live_of(identity), self._clock()
         if now >= live.refresh_at:
             self._refresher.start(live.name)

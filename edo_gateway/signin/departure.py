@@ -13,9 +13,10 @@ from edo_gateway.signin.browsers import Browser, Browsers
 from edo_gateway.signin.cookies import Cookies
 from edo_gateway.signin.demands import Demands
 from edo_gateway.signin.intent import Intent, provider_unknown
-from edo_gateway.signin.navigation import Navigation, is_browser_tab
+from edo_gateway.signin.navigation import is_browser_tab
 from edo_gateway.signin.sessions import Remnant
 from edo_gateway.signin.settings import DAY, Settings
+from edo_gateway.signin.tabs import Tabs
 from edo_gateway.web.call import Call
 
 _GUEST_COOKIE_LIFETIME = DAY
@@ -30,7 +31,7 @@ class Departure:
         attempts: Attempts,
         browsers: Browsers,
         cookies: Cookies,
-        navigation: Navigation,
+        tabs: Tabs,
         clock: Clock,
     ) -> None:
         self._selector = settings.selector
@@ -40,7 +41,7 @@ class Departure:
         self._attempts = attempts
         self._browsers = browsers
         self._cookies = cookies
-        self._navigation = navigation
+        self._tabs = tabs
         self._clock = clock
 
     def choices(self, intent: Intent) -> list[Provider]:
@@ -74,7 +75,9 @@ class Departure:
         intent = trip.intent
         request = AuthorizationRequest(
             self._cookies.return_origin(call) + self._return_path,
-            new_state(call.client_address, has_cookie=bool(browser.bindings)),
+            new_state(
+                call.client_address, has_cookie=bool(browser.bindings), is_known=bool(browser.last)
+            ),
             acr_values=intent.demands.acr_values,
             max_age=intent.demands.max_age,
         )
@@ -83,10 +86,12 @@ class Departure:
             (None, browser.bindings[0]) if browser.bindings else self._browsers.new_guest()
         )
         await self._attempts.put(Attempt(trip, request, provider, binding, self._clock()))
-        if trip.fragment_at and not trip.restarted:
-            response = self._navigation.go_saving_fragment(call, url, intent.target)
+        if trip.restarted:
+            response = self._tabs.pass_on(call, url)
+        elif trip.fragment_at:
+            response = self._tabs.leave(call, url, intent.target)
         else:
-            response = self._navigation.go(call, url)
+            response = self._tabs.go(call, url)
         if guest_id:
             cookie = self._cookies.session(call, guest_id, _GUEST_COOKIE_LIFETIME)
             response.headers[hdrs.SET_COOKIE] = cookie

@@ -35,7 +35,7 @@ class Directory:
     ) -> list[Session]:
         """Live sessions, newest first. Past the limit, a scan stops wherever it is."""
         if sub is None:
-            found = await self._scan(iss, limit)
+            found = await self._scan(iss and self._issuer(iss), limit)
         else:
             names = await self.sessions.names_of_user(self._issuer(iss), sub)
             found = await self.sessions.get_many(names[-limit:])
@@ -57,6 +57,7 @@ class Directory:
         return await self._revoke([name], call)
 
     async def revoke_all(self, iss: str | None) -> int:
+        iss = iss and self._issuer(iss)
         names = list({name async for name in self.sessions.all_names()})
         count = 0
         for start in range(0, len(names), 10 * _PAGE):

@@ -4,7 +4,7 @@ The provider sends everyone back to one address, so that one is all it needs to 
 user goes from there travels sealed in `state`.
 """
 
-import base64
+import asyncio
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -20,6 +20,7 @@ from edo_gateway.signin.cookies import Cookies, session_ids
 from edo_gateway.signin.ids import session_name, short_digest
 from edo_gateway.signin.navigation import LOGOUT_PATH, SIGNED_OUT_PATH, Navigation, link
 from edo_gateway.signin.sessions import Sessions
+from edo_gateway.signin.tabs import LinkSealer, Tabs
 from edo_gateway.web.audit import audit
 from edo_gateway.web.bodies import media_type, read_form
 from edo_gateway.web.call import Call
@@ -35,6 +36,7 @@ class Logout:
         browsers: Browsers,
         cookies: Cookies,
         navigation: Navigation,
+        tabs: Tabs,
         background: Background,
         services: Services,
     ) -> None:
@@ -43,9 +45,10 @@ class Logout:
         self._browsers = browsers
         self._cookies = cookies
         self._navigation = navigation
+        self._tabs = tabs
         self._background = background
         self._pages = services.pages
-        self._states = services.keyring.sealer("logout state")
+        self._states = LinkSealer(services.keyring, "logout state")
 
     async def ask(self, call: Call) -> web.Response:
         """A link or an image must not sign anyone out."""
@@ -74,16 +77,15 @@ class Logout:
         if call.is_script:
             response = json_response({"redirect_url": url})
         else:
-            response = self._navigation.go(call, url)
+            response = self._tabs.go(call, url)
         if call.cookies(SESSION_COOKIE):
             response.headers[hdrs.SET_COOKIE] = self._cookies.cleared(call)
         return response
 
     async def signed_out(self, call: Call) -> web.Response:
-        with suppress(ValueError, Refusal):
-            sealed = base64.urlsafe_b64decode(call.query.get("state", "") + "==")
-            if target := self._states.open(sealed, ""):
-                return redirect(call.site.return_target(target.decode()))
+        with suppress(Refusal):
+            if target := self._states.open(call.query.get("state", "")):
+                return redirect(call.site.return_target(target))
         if (await self._browsers.recognise(call)).identity:
             return redirect(LOGOUT_PATH)  # never say "signed out" to someone who is not
         return self._pages.render(call, "signed_out.html")
@@ -95,6 +97,10 @@ class Logout:
         # A remnant's session may have ended without every worker having heard of it.
         remnants = await self._browsers.remnants(call)
         names = [*(s.name for s in own), *(r.session for r in remnants), *others]
+        # Another tab may have replaced this session, or the one before it, a moment ago.
+        earlier = {*(r.session for r in remnants), *(name for s in own for name in s.inherits)}
+        for line in await asyncio.gather(*map(self._sessions.successors, earlier)):
+            names += line
         for session in await self._sessions.end(list(dict.fromkeys(names))):
             audit("logout", call, by="user", **session.facts)
         await self._sessions.forget({*hashed.values(), *(h for s in own for h in s.ids)})
@@ -106,8 +112,7 @@ class Logout:
         self, call: Call, provider: Provider, id_token: str | None, target: str | None
     ) -> str | None:
         origin = self._cookies.return_origin(call)
-        sealed = self._states.seal(self._cookies.seen_on_return(call, target or "").encode(), "")
-        state = base64.urlsafe_b64encode(sealed).rstrip(b"=").decode()
+        state = self._states.seal(self._cookies.seen_on_return(call, target or ""))
         with suppress(Refusal):  # a provider that is down does not undo the logout here
             return await provider.end_session_url(id_token, origin + SIGNED_OUT_PATH, state)
         return None

@@ -1,19 +1,12 @@
-"""Telling a person's browser from a program, and sending it on.
-
-A redirect cannot see a URL's fragment, and after a form a browser's CSP may forbid a redirect to
-another origin. In those two cases a browser gets a page whose script goes on at once.
-"""
+"""Telling a person's browser from a program, and where to send it."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal
 from urllib.parse import quote, urlencode
 
-from aiohttp import hdrs, web
+from aiohttp import hdrs
 
 from edo_gateway.config.route import RouteBase
-from edo_gateway.pages import Pages
 from edo_gateway.web.call import Call
-from edo_gateway.web.responses import redirect
 
 LOGIN_PATH = "/_edo/login"
 RESUME_PATH = "/_edo/resume"
@@ -66,8 +59,7 @@ def link(path: str, parameters: Iterable[tuple[str, str | None]]) -> str:
 
 
 class Navigation:
-    def __init__(self, pages: Pages, routes: Sequence[RouteBase]) -> None:
-        self._pages = pages
+    def __init__(self, routes: Sequence[RouteBase]) -> None:
         plain = [r for r in routes if "{" not in r.path and "GET" in (r.methods or ["GET"])]
         self._homes = sorted(
             (route for route in plain if route.takes("session")), key=lambda r: len(r.path)
@@ -85,28 +77,3 @@ class Navigation:
 
     def asked_target(self, call: Call, asked: str | None) -> str:
         return call.site.return_target(asked) if asked else self.home(call)
-
-    def go(self, call: Call, url: str) -> web.Response:
-        if call.method in {"GET", "HEAD"}:
-            return redirect(url)
-        return self._onward(call, url) if is_browser_tab(call) else redirect(url, 303)
-
-    def go_saving_fragment(self, call: Call, url: str, target: str) -> web.Response:
-        return self._onward(call, url, "save", target)
-
-    def arrive(self, call: Call, target: str, fragment_at: str | None) -> web.Response:
-        """`fragment_at` is the origin where the tab holds the target's fragment."""
-        if fragment_at is None:
-            return self.go(call, target)
-        if fragment_at != call.origin:
-            return self.go(call, link(fragment_at + RESUME_PATH, [("redirect_uri", target)]))
-        return self._onward(call, target, "restore", target)
-
-    def _onward(
-        self, call: Call, url: str, fragment: Literal["", "save", "restore"] = "", target: str = ""
-    ) -> web.Response:
-        # In a route's place, a 2xx would pass for the app's page, or for a permit.
-        status = 401 if call.route else 200
-        return self._pages.render(
-            call, "onward.html", status=status, url=url, fragment=fragment, target=target
-        )

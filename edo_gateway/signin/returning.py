@@ -27,6 +27,7 @@ from edo_gateway.signin.opening import Opened, Opening
 from edo_gateway.signin.session import Session
 from edo_gateway.signin.sessions import REMEMBERED_FOR, Sessions
 from edo_gateway.signin.settings import SessionSettings
+from edo_gateway.signin.tabs import Tabs
 from edo_gateway.store import StoreUnavailable
 from edo_gateway.web.bodies import read_form
 from edo_gateway.web.call import Call
@@ -52,6 +53,7 @@ class Returning:
         forms: SavedForms,
         cookies: Cookies,
         navigation: Navigation,
+        tabs: Tabs,
         services: Services,
     ) -> None:
         self._settings = settings
@@ -64,6 +66,7 @@ class Returning:
         self._forms = forms
         self._cookies = cookies
         self._navigation = navigation
+        self._tabs = tabs
         self._pages = services.pages
         self._clock = services.clock
 
@@ -90,7 +93,7 @@ class Returning:
             refusal = _session_mismatch()
             refusal.retry_url = link(LOGIN_PATH, [("redirect_uri", target)])
             raise refusal
-        return self._navigation.arrive(call, target, call.origin if is_browser_tab(call) else None)
+        return self._tabs.come_back(call, target, call.origin if is_browser_tab(call) else None)
 
     def _relay(self, call: Call, answer: MultiDict[str]) -> web.Response:
         """A page that posts the answer again from this origin, which brings the Lax cookie."""
@@ -104,7 +107,7 @@ class Returning:
         attempt = await self._attempts.take(answer.get("state", ""))
         if attempt is None:
             if browser.identity:
-                return self._navigation.go(call, self._navigation.home(call))
+                return self._tabs.pass_on(call, self._navigation.home(call))
             raise Refusal(400, "state_unknown", "This sign-in is over, or was never started here.")
         trip = attempt.trip
         try:
@@ -147,7 +150,7 @@ class Returning:
                 refusal.headers[hdrs.SET_COOKIE] = cookies[0]
                 raise refusal
             cookies.append(self._cookies.saved_form(call, RELEASED_FOR))
-        response = self._navigation.arrive(call, target, trip.fragment_at)
+        response = self._tabs.come_back(call, target, trip.fragment_at, with_form=bool(trip.form))
         response.headers.extend((hdrs.SET_COOKIE, cookie) for cookie in cookies)
         return response
 
@@ -159,7 +162,7 @@ class Returning:
         if trip.form:
             raise not_sent("the sign-in came back to another session than the one that posted it")
         if intent.is_fulfilled_by(browser.identity, self._clock()):
-            return self._navigation.arrive(call, intent.target, trip.fragment_at)
+            return self._tabs.come_back(call, intent.target, trip.fragment_at)
         if not trip.restarted and "error" not in answer:
             return await self._departure.restart(call, browser, trip)
         if not browser.bindings:
@@ -178,7 +181,7 @@ class Returning:
         if intent.purpose == "renewal" and browser.identity:
             facts = {"reason": refusal.reason, "message": refusal.message}
             structlog.get_logger().warning("renewal_failed", request_id=call.id, **facts)
-            return self._navigation.arrive(call, intent.target, trip.fragment_at)
+            return self._tabs.come_back(call, intent.target, trip.fragment_at)
         refusal.retry_url = self._retry_link(intent)
         if trip.form:
             with suppress(StoreUnavailable):

@@ -13,7 +13,7 @@ from typing import Any
 from edo_gateway.core.clock import Clock
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.signin.ids import short_digest
-from edo_gateway.signin.session import Session, joined, user_name
+from edo_gateway.signin.session import MOST_IDS, Session, joined, user_name
 from edo_gateway.signin.settings import DAY, SessionSettings
 from edo_gateway.signin.tokens import TokenStore
 from edo_gateway.store import Revision, Store
@@ -114,7 +114,9 @@ class Sessions:
         ended: list[Session] = []
         for batch in _batches(names):
             ended += filter(None, await asyncio.gather(*(self._take(n, wait) for n in batch)))
-        await self._store.announce(*map(self.key, names), wait=wait)
+        # A stream that an earlier session opened listens under that one's name.
+        heard = {*names, *(name for session in ended for name in session.inherits)}
+        await self._store.announce(*map(self.key, heard), wait=wait)
         for session in ended:
             await self._unlist(session)
         return ended
@@ -122,7 +124,9 @@ class Sessions:
     async def retire(self, old: Session, successor: Session) -> None:
         """Ends a session that a new sign-in replaces. Requests that are under way with its ids
         are known for a while yet, so that their answers do not overwrite the new cookie."""
-        record = await self._records.take(self.key(old.name))
+        record, _ = await asyncio.gather(
+            self._records.take(self.key(old.name)), self._note_successor(old, successor)
+        )
         last = Session.from_record(record) if record else old
         ttl = int(self._settings.sign_in_timeout * 1000) + 1
         await asyncio.gather(
@@ -131,6 +135,16 @@ class Sessions:
             self._unlist(last),
             *(self._store.call("PEXPIRE", self._remnant(hashed), ttl) for hashed in last.ids),
         )
+
+    async def successors(self, name: str) -> list[str]:
+        """The same user's sessions that have replaced this one lately, in turn."""
+        line = [name]
+        while len(line) <= MOST_IDS:
+            record = await self._records.get(self._successor(line[-1]))
+            if record is None or record["session"] in line:  # a late tab can bring a name back
+                break
+            line.append(record["session"])
+        return line[1:]
 
     async def remnant(self, session_id: str) -> Remnant | None:
         record = await self._records.get(self._remnant(short_digest(session_id)))
@@ -167,6 +181,11 @@ class Sessions:
                     return
         raise Refusal(503, "sign_in_contended", "Too many tabs are signing in at once.")
 
+    async def _note_successor(self, old: Session, new: Session) -> None:
+        if new.user == old.user:
+            key, ttl = self._successor(old.name), self._settings.sign_in_timeout
+            await self._records.put(key, {"session": new.name}, ttl)
+
     async def _evict(self, user: str, names: Sequence[str]) -> None:
         for session in await self.end(names, wait=False):
             audit("session_ended", None, reason="too_many_sessions", **session.facts)
@@ -201,6 +220,9 @@ class Sessions:
 
     def _sid_index(self, iss: str, sid: str) -> str:
         return self._store.key("sid-sessions", short_digest(iss, sid))
+
+    def _successor(self, name: str) -> str:
+        return self._store.key("successor", name)
 
     def _remnant(self, hashed_id: str) -> str:
         return self._store.key("remnant", hashed_id)

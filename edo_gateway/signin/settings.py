@@ -62,8 +62,8 @@ class SessionSettings(Section):
     """How long a user may take at the provider."""
 
     keep_fragment: bool = True
-    """Keeps the `#fragment` of a URL through sign-in, by sending browsers on with a script in
-    place of a redirect."""
+    """Keeps the `#fragment` of a URL through sign-in, by sending browsers through a page with a
+    script on their way to the provider and back."""
 
     max_form_bytes: int = Field(MIB, ge=0, le=16 * MIB)
     """The largest form that is saved while its sender signs in again. 0 saves none."""

@@ -6,7 +6,7 @@ import json
 import pytest
 from aiohttp import web
 
-from tests.signin.steps import DAY, HOUR, exchange, listed, stored_keys
+from tests.signin.steps import DAY, HOUR, answer_to, exchange, listed, stored_keys
 from tests.support.browser import PHONE, screenshot
 from tests.support.gateway import EchoApp, serving
 from tests.support.programs import eventually, free_port
@@ -224,6 +224,36 @@ async def test_a_fragment_crosses_hosts_and_survives_a_renewal(start, provider, 
         assert (await shown_at(page, url))["claims"]["sub"] == "alice"
         assert len(provider.seen("authorize")) == visit
         clock.advance(6 * DAY + HOUR)
+
+
+@pytest.mark.parametrize("mode", ["query", "form_post"])
+async def test_a_link_from_another_site_never_arrives_as_the_apps_own(
+    start, provider, visit, page, app, mode
+):
+    gateway = await start(providers=[provider.settings(response_mode=mode)])
+    strict = {"name": "own", "value": "1", "url": gateway.url, "sameSite": "Strict"}
+    await page.context.add_cookies([strict])
+    elsewhere = f"http://localhost:{app.port}/"
+
+    async def arrival(source, link, target):
+        await page.goto(source)
+        await page.evaluate("link => { location.href = link }", gateway.url + link)
+        await shown_at(page, gateway.url + target)
+        seen = next(s for s in reversed(app.seen) if s.target == target.partition("#")[0])
+        return seen.headers["Sec-Fetch-Site"], seen.headers.get("Cookie")
+
+    theirs = await answer_to(await visit(gateway).get("/ui/theirs"), provider)
+    for link, target in [
+        ("/ui/first#part", "/ui/first#part"),
+        ("/refresh?redirect_uri=/ui/again", "/ui/again"),
+        ("/_edo/resume?redirect_uri=/ui/resumed", "/ui/resumed"),
+        (theirs.replace("?", "#"), "/ui/theirs"),
+    ]:
+        assert await arrival(elsewhere, link, target) == ("cross-site", None)
+        await page.go_back()
+        assert page.url == elsewhere
+    own = await arrival(f"{gateway.url}/ui", "/refresh?redirect_uri=/ui/own", "/ui/own")
+    assert own == ("same-origin", "own=1")
 
 
 async def test_sign_in_works_without_scripts(gateway, new_page):

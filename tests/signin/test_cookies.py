@@ -174,13 +174,23 @@ async def test_hosts_under_the_cookie_domain_share_one_sign_in(start, visit, pro
     assert [scope for scope, _ in visitor.jar] == ["notexample.org"]
 
 
-async def test_a_browser_tab_gets_a_page_unless_fragments_are_not_kept(gateway, guest, provider):
-    page = await guest.get("/ui", headers=AS_BROWSER)
-    assert (page.status, guest.cookie is not None) == (401, True)
+async def test_a_tab_is_redirected_by_way_of_the_page_that_keeps_fragments(
+    gateway, guest, provider
+):
+    started = await guest.get("/ui", headers=AS_BROWSER)
+    assert (started.status, guest.cookie is not None) == (302, True)
+    page = await guest.step(started)
+    assert page.url.startswith(f"{gateway.url}/_edo/depart?")
     assert f'href="{provider.url}/authorize?' in page.text
-    assert (await guest.get("/ui", headers=AS_BROWSER | {"Sec-Fetch-Dest": "iframe"})).status == 302
+    for forged in ("https://evil.example/", "%C3%A9", query_of(page.url)["to"][::-1], ""):
+        assert (await guest.get(f"/_edo/depart?to={forged}")).refusal == (400, "parameter_invalid")
+    assert (await guest.follow(page)).json["target"] == "/ui"
+
+    guest.jar.clear()
+    framed = await guest.get("/ui", headers=AS_BROWSER | {"Sec-Fetch-Dest": "iframe"})
     await gateway.reload(session={"keep_fragment": False})
-    assert (await guest.get("/ui", headers=AS_BROWSER)).status == 302
+    for reply in (framed, await guest.get("/ui", headers=AS_BROWSER)):
+        assert reply.headers["Location"].startswith(f"{provider.url}/authorize?")
 
 
 async def test_a_websocket_must_come_from_a_page_of_ours(start, visit, http):

@@ -165,7 +165,7 @@ async def test_every_return_target_is_checked(start, visit):
     await visitor.sign_in("/")
     for target in ("https://evil.example/", "//evil.example", "/\\evil.example", "javascript:1"):
         query = "?" + urlencode({"redirect_uri": target})
-        for path in ("/refresh", "/_edo/login", "/_edo/logout", "/_edo/resume"):
+        for path in ("/refresh", "/_edo/login", "/_edo/logout", "/_edo/resume", "/_edo/arrive"):
             assert (await visitor.get(path + query)).refusal == (400, "return_target_invalid")
         assert (await visitor.submit("/_edo/logout" + query)).reason == "return_target_invalid"
     assert (await visitor.get("/refresh")).refusal == (400, "return_target_missing")

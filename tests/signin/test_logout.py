@@ -76,6 +76,34 @@ async def test_logout_holds_at_every_gateway_and_goes_on_to_the_provider(
     assert audited == [("sign_in", "alice"), ("logout", "alice")]
 
 
+@pytest.mark.parametrize("ending", ["logout", "logout with an old cookie", "expiry", "other user"])
+async def test_a_stream_goes_on_under_the_users_next_session(
+    start, gateway, alice, provider, http, clock, ending
+):
+    other, old = await start(), with_cookie(alice, alice.cookie)
+    (key,) = await stored_keys(gateway, "session:*")
+    clock.advance(DAY)
+    async with http.ws_connect(f"{other.url}/ui", headers=old.cookie_header) as socket:
+        for _ in range(2):
+            await alice.sign_in("/refresh?redirect_uri=/ui")
+            await gateway.store.announce(key)  # returns once the other gateway has heard
+            await socket.send_str("still here")
+            assert await socket.receive_str() == "still here"
+        (successor,) = await listed(gateway)
+        for cookie in (old.cookie, successor["id"]):
+            asked = await other.get("/ui", headers=with_cookie(old, cookie).cookie_header)
+            assert asked.status == 302
+        if ending == "expiry":
+            clock.advance(6 * DAY)
+        elif ending == "other user":
+            await alice.sign_in("/refresh?redirect_uri=/ui", provider, sub="bob")
+        else:
+            await (alice if ending == "logout" else old).sign_out()
+            assert not await stored_keys(gateway, "session:*") | await stored_keys(gateway, "tag:*")
+        async with asyncio.timeout(30):
+            assert [message async for message in socket] == []
+
+
 async def test_only_a_same_origin_post_signs_out(alice):
     assert "Sign out?" in (await alice.get("/_edo/logout")).text
     assert (await alice.get("/_edo/signed-out")).headers["Location"] == "/_edo/logout"
@@ -186,6 +214,7 @@ async def test_the_admin_api_finds_a_user_without_scanning(gateway, sign_in, pro
         return await gateway.admin.request(method, target, headers=AS_ADMIN)
 
     assert len((await ask("GET", "/sessions")).json["sessions"]) == 3
+    assert (await ask("GET", "/sessions?iss=https://typo.example")).reason == "issuer_unknown"
     gateway.store.scan = None
     newest, _ = await listed(gateway)
     assert (newest["iss"], newest["provider"]) == (provider.issuer, "main")
@@ -226,6 +255,7 @@ async def test_with_several_providers_the_issuer_must_be_named(
     await gateway.reload(providers=providers)
     unclear = await gateway.admin.request("DELETE", "/sessions?sub=alice", headers=AS_ADMIN)
     assert unclear.refusal == (400, "issuer_required")
-    directory = Directory(settings_from(gateway.document, tmp_path), gateway.store, clock)
+    settings = settings_from(gateway.document | {"providers": providers}, tmp_path)
+    directory = Directory(settings, gateway.store, clock)
     assert [await directory.revoke_all(iss) for iss in (f"{provider.url}/b", None)] == [0, 1]
     assert await claims_of(alice) is None

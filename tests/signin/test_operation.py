@@ -105,6 +105,14 @@ async def test_a_flood_fills_only_its_own_pool(start, visit, provider, monkeypat
     assert (await afar.visit(from_afar)).status == 200
 
 
+async def test_a_flood_of_guests_spares_a_users_attempt(alice, guest, provider, monkeypatch):
+    monkeypatch.setattr(attempts, "POOL_BYTES", 20_000)
+    answer = await answer_to(await alice.get("/refresh?redirect_uri=/ui/next"), provider)
+    for _ in range(5):
+        await guest.get("/ui?" + "x" * 8000)
+    assert (await alice.get(answer)).headers["Location"] == "/ui/next"
+
+
 def test_one_ipv6_subscriber_has_one_pool():
     states = {attempts.new_state(f"2001:db8:0:{n:x}::{n:x}", has_cookie=False) for n in range(256)}
     assert len({state[0] for state in states}) == 1
@@ -167,7 +175,7 @@ async def test_forward_auth_signs_in_at_the_original_url_and_saves_no_form(start
         return await visitor.get("/_edo/auth", headers=headers)
 
     tab = await ask("GET", **{"User-Agent": "Mozilla/5.0", "Sec-Fetch-Dest": "document"})
-    assert tab.status == 401  # a page, but never a 2xx
+    assert (tab.status, "/_edo/depart?" in tab.headers["Location"]) == (302, True)
     assert (await visitor.follow(await ask("GET"))).json["target"] == "/ui/page?a=1"
     assert "X-Edo-User" in (await ask("GET")).headers
     clock.advance(8 * 24 * HOUR)

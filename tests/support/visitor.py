@@ -19,6 +19,7 @@ from tests.support.gateway import Client
 
 _MOST_STEPS = 30
 _HIDDEN = re.compile(r'<input type="hidden" name="([^"]*)" value="([^"]*)"')
+_GOES_ON = re.compile(r'<meta http-equiv="refresh" content="0; url=([^"]*)"')
 # A provider's form post, or the gateway's relay of it.
 _SUBMITS_ITSELF = re.compile(r'<form (?:class="card" id="relay" )?method="post" action="([^"]*)">')
 
@@ -101,8 +102,10 @@ class Visitor(Client):
             following = await self.get(urljoin(reply.url, location))
             following.fragment = urlsplit(location).fragment
             return following
-        is_page = "html" in reply.headers.get("Content-Type", "") and "submit" in reply.text
-        if not (is_page and (form := _SUBMITS_ITSELF.search(reply.text))):
+        text = reply.text if "html" in reply.headers.get("Content-Type", "") else ""
+        if onward := _GOES_ON.search(text):
+            return await self.get(urljoin(reply.url, html.unescape(onward[1])))
+        if not ("submit" in text and (form := _SUBMITS_ITSELF.search(text))):
             return None
         action = urljoin(reply.url, html.unescape(form[1]))
         fields = [tuple(map(html.unescape, field)) for field in _HIDDEN.findall(reply.text)]
