@@ -6,19 +6,15 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from edo_gateway.config.route import RouteBase
-from edo_gateway.config.section import Section
+from edo_gateway.config.section import Section, as_list
 from edo_gateway.oidc.settings import IssuerSettings, ProviderList, Text
-
-
-def _as_list(value: object) -> object:
-    return [value] if isinstance(value, str) else value
 
 
 class BearerIssuer(IssuerSettings):
     audience: Annotated[
         list[Text],
         Field(min_length=1),
-        BeforeValidator(_as_list, json_schema_input_type=str | list[str]),
+        BeforeValidator(as_list, json_schema_input_type=str | list[str]),
     ]
     """The `aud` that a token must carry, or a list of which it must carry one."""
 
