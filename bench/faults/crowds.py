@@ -87,7 +87,7 @@ async def _flood(stage: Stage, count: int) -> Counter[int]:
     async def ask(client: int) -> None:
         reader, writer = await _connect(stage.gateways[client % 2])
         for number in range(client, count, _AT_ONCE):
-            writer.write(_head(f"GET /ui/{number}", HOST))
+            writer.write(_head(f"GET /ui/{number}", HOST | {"Accept": "text/html"}))
             head = await reader.readuntil(b"\r\n\r\n")
             await reader.readexactly(int(re.findall(rb"(?i)content-length: (\d+)", head)[0]))
             statuses[int(head[9:12])] += 1
