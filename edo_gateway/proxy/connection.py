@@ -141,6 +141,7 @@ class Connection(asyncio.Protocol):
             # An app that refuses an upload often answers and closes without reading it.
             self.data_received(data)
         self._closed(f"the connection broke: {exc}", in_good_order=isinstance(exc, BrokenPipeError))
+        self.reply.close()
 
     def pause_writing(self) -> None:
         self._writable = asyncio.Event()

@@ -102,7 +102,7 @@ class Pool:
             connection.quiet = 0.0
             self._idle.append(connection)
         else:
-            connection.reply.body.clear()  # the parser is in a cycle, so it is not freed at once
+            connection.reply.body.clear()  # closing can take a while
             sockets.close(transport)
 
     def close(self) -> None:

@@ -87,6 +87,10 @@ class ReplyParser:
         if self.status and not self.sized and not self._chunked:
             self.done = True
 
+    def close(self) -> None:
+        """Nothing more will be fed. Breaks the cycle that llhttp's callbacks form."""
+        del self._llhttp
+
     def on_message_begin(self) -> None:
         if self.done:
             raise HttpParserError  # stops llhttp: this is a second reply to one request

@@ -53,6 +53,7 @@ class Stream:
         finally:
             if self._watch:
                 self._watch.cancel()
+                self._watch = None  # its traceback leads back here, and that cycle holds everything
             if self._tunnel or not self.complete:
                 self._cut(at_once=False)
         return sent(self._reply.status, keep_alive and self.complete)

@@ -1,6 +1,7 @@
 """Bodies under way: uploads, back-pressure, time-outs, WebSockets and sessions that end."""
 
 import asyncio
+import gc
 import random
 import socket
 import ssl
@@ -13,6 +14,8 @@ from aiohttp import web
 
 from edo_gateway.proxy import send_head
 from edo_gateway.proxy.connection import Connection
+from edo_gateway.proxy.replies import ReplyParser
+from edo_gateway.proxy.streams import Stream
 from tests.support.certificates import self_signed
 from tests.support.gateway import serving
 from tests.support.programs import eventually, free_port
@@ -344,3 +347,31 @@ async def test_only_a_stream_is_watched_and_only_while_it_lasts(start_forwarder,
     assert target == "/events"
     app.write(b"0\r\n\r\n")
     await eventually(task.cancelled)
+
+
+async def test_an_ended_stream_is_freed_without_the_collector(start_forwarder, raw_upstream):
+    """A worker collects cycles so seldom that waves of WebSockets would pile up."""
+
+    def alive():
+        return sum(type(found) in {Stream, ReplyParser} for found in gc.get_objects())
+
+    watched = asyncio.Event()
+
+    async def until_ended(_call):
+        watched.set()
+        await asyncio.Event().wait()
+
+    front = await start_forwarder(until_ended=until_ended)
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        client = await front.ask("GET /", *UPGRADE)
+        app, _ = await raw_upstream.request()
+        app.send(*SWITCHING)
+        await watched.wait()
+        assert alive() == before + 2
+        client.close()
+        await eventually(lambda: alive() == before, patience=10)
+    finally:
+        gc.enable()
