@@ -1,7 +1,8 @@
 """Relaying a reply that is still arriving: a long body, an event stream or a WebSocket.
 
 The head is on its way, so a failure can no longer be a refusal. The client's connection is cut
-instead, in a way that shows the body to be incomplete.
+instead, in a way that shows the body to be incomplete. No byte passes either way while the caller
+is in doubt: finding out can take longer than a revocation takes to return.
 """
 
 import asyncio
@@ -20,6 +21,7 @@ UntilEnded = Callable[[Call], Awaitable[None]]
 
 # Most bodies that miss the first read are over by then, and so never pay for being watched.
 _WATCH_AFTER = 0.1
+_DOUBT_PAUSE = 0.02
 
 
 class Stream:
@@ -61,7 +63,8 @@ class Stream:
     def _head(self, keep_alive: bool) -> bytes:
         if self._tunnel:
             self._connection.source = self._client
-            self._call.request.protocol.set_parser(cast(Any, _Inlet(self._connection)))
+            inlet = _Inlet(self._call, self._client, self._connection)
+            self._call.request.protocol.set_parser(cast(Any, inlet))
             return self._reply.head + b"\r\n\r\n"
         coding = b"\r\nTransfer-Encoding: chunked" if self._chunked else b""
         return self._reply.head + coding + end_of_head(self._call.request, keep_alive)
@@ -69,6 +72,9 @@ class Stream:
     async def _copy(self, head: bytes) -> None:
         connection, reply, client = self._connection, self._reply, self._client
         while not client.is_closing():
+            if _in_doubt(self._call):
+                await asyncio.sleep(_DOUBT_PAUSE)
+                continue
             data, done = connection.take(), reply.done
             if self._chunked:
                 data = chunk(data) + LAST_CHUNK if done else chunk(data)
@@ -117,17 +123,43 @@ class Stream:
         structlog.get_logger().warning("reply_cut_short", request_id=self._call.id, cause=cause)
 
 
+def _in_doubt(call: Call) -> bool:
+    return call.in_doubt is not None and call.in_doubt()
+
+
 class _Inlet:
     """Stands where aiohttp expects a WebSocket parser, and passes the client's bytes on unread."""
 
-    __slots__ = ("_connection",)
+    __slots__ = ("_call", "_client", "_connection", "_held")
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, call: Call, client: asyncio.Transport, connection: Connection) -> None:
+        self._call = call
+        self._client = client
         self._connection = connection
+        self._held = b""
 
     def feed_data(self, data: bytes) -> tuple[bool, bytes]:
-        self._connection.tunnel(data)
+        if self._held or _in_doubt(self._call):
+            if not self._held:
+                self._release_later()
+            self._held += data
+            self._client.pause_reading()
+        else:
+            self._connection.tunnel(data)
         return False, b""
 
     def feed_eof(self) -> None:
         pass
+
+    def _release_later(self) -> None:
+        asyncio.get_running_loop().call_later(_DOUBT_PAUSE, self._release)
+
+    def _release(self) -> None:
+        if self._client.is_closing():
+            return
+        if _in_doubt(self._call):
+            self._release_later()
+            return
+        held, self._held = self._held, b""
+        self._client.resume_reading()
+        self._connection.tunnel(held)

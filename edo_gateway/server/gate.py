@@ -91,11 +91,15 @@ class Gate:
             return
         held = set(call.identity.permissions)
         with self._store.watch(call.identity.record_key) as changed, suppress(Refusal):
+            unchecked = True
+            call.in_doubt = lambda: unchecked or changed.is_set() or not self._store.is_current
             while (current := await self._authenticate(call)) and held <= set(current.permissions):
+                unchecked = False
                 # The recheck notices an expiry, and a store that can no longer be reached.
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_STREAM_RECHECK_SECONDS):
                         await changed.wait()
+                unchecked = changed.is_set()
                 changed.clear()
 
 

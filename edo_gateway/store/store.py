@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from pydantic import SecretStr
@@ -63,6 +64,11 @@ class Store:
         With `wait`, it returns only when no worker on any machine can honour their old state.
         """
         await self._changes.announce(keys, wait)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether this worker has heard of every change that has been acknowledged."""
+        return monotonic() < self._changes.lease.until
 
     def watch(self, record_key: str) -> contextlib.AbstractContextManager[asyncio.Event]:
         """An event that is set whenever the record may have changed.

@@ -4,7 +4,7 @@ Stages read `method`, `host`, `target` and `path` from here and never from `requ
 forward-auth, and when a saved form is replayed, they are not those of the request on the wire.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qsl
@@ -39,6 +39,7 @@ class Call:
         "host",
         "id",
         "identity",
+        "in_doubt",
         "method",
         "path",
         "replay",
@@ -62,6 +63,7 @@ class Call:
         self.entry: Entry[Any] | None = None
         self.route: RouteBase | None = None
         self.identity: Identity | None = None
+        self.in_doubt: Callable[[], bool] | None = None  # while true, an open stream stands still
         self.replay: Replay | None = None
         self.forward_auth = False  # another proxy is asking: there is no body to read
         self.wants_json = False  # a refusal is JSON whatever the Accept header says

@@ -330,6 +330,36 @@ async def test_both_sides_close_when_the_session_ends(start_forwarder, raw_upstr
     assert await app.closes_silently()
 
 
+@pytest.mark.parametrize("is_revoked", [False, True])
+async def test_no_byte_passes_while_the_caller_is_in_doubt(
+    start_forwarder, raw_upstream, is_revoked
+):
+    ended, sure, looks = asyncio.Event(), asyncio.Event(), []
+
+    def in_doubt():
+        looks.append(None)
+        return not sure.is_set()
+
+    sure.set()
+    front = await start_forwarder(until_ended=lambda _: ended.wait(), in_doubt=in_doubt)
+    client = await front.ask("GET /", *UPGRADE)
+    app, _ = await raw_upstream.request()
+    app.send(*SWITCHING)
+    await client.head()
+    sure.clear()
+    client.write(b"order")
+    app.write(b"reply")
+    await eventually(lambda: len(looks) > 8)
+    if is_revoked:
+        ended.set()
+        assert await client.closes_silently()
+        assert await app.closes_silently()
+    else:
+        sure.set()
+        client.write(b"s")
+        assert (await app.read(6), await client.read(5)) == (b"orders", b"reply")
+
+
 async def test_only_a_stream_is_watched_and_only_while_it_lasts(start_forwarder, raw_upstream):
     watches = []
 
