@@ -42,6 +42,6 @@ def passed_lines(kinds: HeaderKinds, pass_credential: bool, call: Call) -> bytes
                 lines += b"%b: %b\r\n" % (usual, value)
         elif kind is DISGUISED:
             # That proxy replaces headers by their exact names, and would let this one through.
-            message = "The request holds a header that an app could take for the caller's identity."
+            message = "An app could take one of the headers for the caller's identity or method."
             raise Refusal(400, "identity_forged", message)
     return b"Cookie: %b\r\n%b" % (b"; ".join(cookies), lines) if cookies else lines

@@ -18,6 +18,8 @@ IDENTITY_HEADERS = ("X-Edo-User", "X-Edo-Assertion", "X-Edo-Access-Token")
 _REPLACED = (b"x-request-id", b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto")
 # Frameworks take the first two for the request's path, and CGI makes HTTP_PROXY of the third.
 _MISLEADING = (b"x-original-url", b"x-rewrite-url", b"proxy")
+# The pipeline checks these under their exact names, so no other spelling may pass.
+_METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
 _FORWARDING = re.compile(rb"forwarded|x-real-ip|x-forwarded(?:-.*)?")
 _PUNCTUATION = re.compile(rb"[^a-z0-9]")
 
@@ -29,7 +31,7 @@ class Kind(Enum):
     """A header that needs a closer look. All others pass as they came."""
 
     DROPPED = auto()
-    DISGUISED = auto()  # an identity header under other punctuation; dropped too
+    DISGUISED = auto()  # an identity or method header under other punctuation; dropped too
     NOTED = auto()  # says something of this hop; the gateway writes its own
     COOKIE = auto()
     CREDENTIAL = auto()
@@ -63,6 +65,8 @@ class HeaderKinds(dict[bytes, Kind | None]):
         misspelled = kind in {Kind.NOTED, Kind.FORWARDING} and folded != name.lower()
         if misspelled or name.lower() in self._identity:
             kind = Kind.DROPPED
+        elif folded in _METHOD_OVERRIDES and folded != name.lower():
+            kind = Kind.DISGUISED
         if len(name) <= _LONGEST_NAME:
             if len(self) >= _MOST_NAMES:
                 self.clear()

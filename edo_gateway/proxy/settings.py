@@ -1,17 +1,13 @@
 """The settings of a route that say where and how it forwards."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from edo_gateway.config.route import RouteBase
-from edo_gateway.config.section import ConfigPath, Duration
+from edo_gateway.config.section import ConfigPath, Duration, as_list
 from edo_gateway.proxy.address import UNIX, parse_address
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
 
 
 def _upstream(url: str, info: ValidationInfo) -> str:
@@ -25,7 +21,7 @@ class RouteOptions(RouteBase):
     upstream: Annotated[
         list[Annotated[str, AfterValidator(_upstream)]],
         Field(max_length=64),
-        BeforeValidator(_as_list, json_schema_input_type=str | list[str]),
+        BeforeValidator(as_list, json_schema_input_type=str | list[str]),
     ] = []
     """The app: an `http://`, `https://` or `unix:` address, or a list of them to balance over. A
     path in the URL is put in front of every request's path."""

@@ -77,6 +77,7 @@ async def test_hop_by_hop_and_misleading_headers_are_dropped(front, seen):
         "Proxy: http://proxy.test",
         "X-Original-URL: /admin",
         "X_Rewrite_URL: /admin",
+        "X_HTTP_Method_Override: DELETE",
         "Transfer_Encoding: chunked",
         "Content_Length: 5",
     )
@@ -176,7 +177,7 @@ def test_forward_auth_passes_the_same_credentials():
     assert passed_in_forward_auth("Cookie: X-Edo-Auth-User=s", ISSUED_BEARER) == b""
 
 
-@pytest.mark.parametrize("name", ["X_Edo_User", "x.edo-assertion", "X_Team"])
+@pytest.mark.parametrize("name", ["X_Edo_User", "x.edo-assertion", "X_Team", "X_HTTP_Method"])
 def test_forward_auth_refuses_identity_that_the_other_proxy_would_not_replace(name):
     with pytest.raises(Refusal) as caught:
         passed_in_forward_auth(f"{name}: forged")
