@@ -32,7 +32,8 @@ _BACKLOG = 4096
 _HANDSHAKE_SECONDS = 10
 _UNREAD_SECONDS = 600
 _EVICTION_CANDIDATES = 64
-_MOST_PIPELINED = 2
+_MOST_SENT_AHEAD = 2 * 1024 * 1024
+_HEAD_GRACE_SECONDS = 1
 _LAST_CALL_SECONDS = 1
 
 log = structlog.get_logger()
@@ -57,7 +58,7 @@ def bind(address: str) -> socket.socket:
 
 
 class _Connection(web.RequestHandler):
-    __slots__ = ("_head_bytes", "_listener", "body", "busy")
+    __slots__ = ("_body", "_is_tunnel", "_listener", "_loose_bytes", "_suspicion", "busy")
 
     def __init__(self, listener: "Listener", server: web.Server) -> None:
         super().__init__(
@@ -72,9 +73,10 @@ class _Connection(web.RequestHandler):
             max_headers=MOST_HEADERS,
         )
         self._listener = listener
-        self._max_msg_queue_size, self._msg_queue_resume_size = _MOST_PIPELINED, 1
-        self._head_bytes = 0
-        self.body: StreamReader = EMPTY_PAYLOAD  # of the request that arrived last
+        self._is_tunnel = False
+        self._suspicion: asyncio.TimerHandle | None = None
+        self._loose_bytes = 0
+        self._body: StreamReader = EMPTY_PAYLOAD
         self.busy = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -85,22 +87,42 @@ class _Connection(web.RequestHandler):
         self._listener.leave(self)
         super().connection_lost(exc)
 
+    def set_parser(self, parser: Any, data_received_cb: Callable[[], None] | None = None) -> None:
+        self._is_tunnel = True
+        super().set_parser(parser, data_received_cb)
+
     def data_received(self, data: bytes) -> None:
-        """Limits the bytes that bring neither a request nor more of its body: heads and trailers.
+        """Limits the bytes that neither start a request nor belong to the running one's body.
 
         aiohttp limits each header and their number, which together still come to megabytes.
         """
-        requests, body_bytes = self._request_count, self.body.total_bytes
+        body_bytes = self._body.total_bytes
         super().data_received(data)
-        if self._request_count != requests:
-            self._head_bytes, self.body = 0, self._messages[-1][1]
-        elif self.body.total_bytes != body_bytes:
-            self._head_bytes = 0
-        elif not (self._upgraded or self._payload_parser or self._reading_paused):
-            self._head_bytes += len(data)
-            if self._head_bytes > LONGEST_HEAD and self.transport:
-                self._listener.count_refusal("head_too_large")
-                self.cut()
+        if self._is_tunnel or self._body.total_bytes != body_bytes:
+            self._count_anew()
+            return
+        self._loose_bytes += len(data)
+        if self._loose_bytes > _MOST_SENT_AHEAD:
+            self._refuse_head()
+        elif self._loose_bytes > LONGEST_HEAD and self._suspicion is None:
+            # These bytes may hold a body whose request is about to start.
+            loop = asyncio.get_running_loop()
+            self._suspicion = loop.call_later(_HEAD_GRACE_SECONDS, self._refuse_head)
+
+    def begin(self, body: StreamReader) -> None:
+        self.busy, self._body = True, body
+        self._count_anew()
+
+    def _count_anew(self) -> None:
+        self._loose_bytes = 0
+        if self._suspicion is not None:
+            self._suspicion.cancel()
+            self._suspicion = None
+
+    def _refuse_head(self) -> None:
+        if self.transport:
+            self._listener.count_refusal("head_too_large")
+            self.cut()
 
     def cut(self) -> None:
         """Closes at once. A polite close waits for a client that may never read or answer."""
@@ -225,10 +247,7 @@ class Listener:
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection: _Connection = request.protocol  # type: ignore[assignment]
-        connection.busy = True
-        if not request.content.is_eof():
-            # aiohttp parses what follows a declined upgrade without `data_received`.
-            connection.body = request.content
+        connection.begin(request.content)
         try:
             response = await self.handler(request)
         finally:
