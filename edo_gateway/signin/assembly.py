@@ -35,7 +35,8 @@ class SignIn(Feature[RouteOptions]):
         store, clock, own = services.store, services.clock, settings.session
         self._settings = settings
         self._clock = clock
-        self._providers = providers = {p.name: Provider(p, clock) for p in settings.providers}
+        providers = {p.name: Provider(p, clock, settings.selector) for p in settings.providers}
+        self._providers = providers
         self._background = background = Background()
         self._directory = directory = Directory(settings, store, clock)
         sessions = directory.sessions

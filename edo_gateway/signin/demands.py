@@ -9,6 +9,7 @@ from edo_gateway.core.refusal import Refusal, SignInRequired
 from edo_gateway.feature import Check
 from edo_gateway.oidc.faults import quoted
 from edo_gateway.oidc.id_token import IdToken
+from edo_gateway.oidc.jwts import LEEWAY
 from edo_gateway.signin.authenticator import Live, live_of
 from edo_gateway.signin.settings import RouteOptions
 from edo_gateway.web.call import Call
@@ -36,7 +37,9 @@ class Demands:
             return False
         if self.max_age is None:
             return True
-        return isinstance(authenticated_at, int | float) and now - authenticated_at <= self.max_age
+        if not isinstance(authenticated_at, int | float):
+            return False
+        return now - self.max_age <= authenticated_at <= now + LEEWAY
 
     def is_met_by(self, live: Live, now: float) -> bool:
         return self.allows(live.provider) and self.is_strong_enough(

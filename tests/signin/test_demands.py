@@ -175,6 +175,12 @@ def test_only_a_bearer_jwt_is_judged_by_its_claims(credential):
         assert refused.value.reason == reason
 
 
+def test_a_time_in_the_future_meets_no_max_age():
+    times = [939, 940, 1060, 1061, 1_000_000, 10**400]
+    met = [Demands(max_age=60).is_strong_enough(None, time, 1000.0) for time in times]
+    assert met == [False, True, True, False, False, False]
+
+
 async def test_a_token_does_not_get_round_step_up_or_a_tie(start, provider, make_provider, clock):
     other, either = await make_provider(name="other"), {"auth": ["session", "bearer"]}
     issuers = [

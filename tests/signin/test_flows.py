@@ -89,6 +89,14 @@ async def test_the_specifications_sequence(start, make_provider, visit, app, clo
     assert failed.headers["X-Request-ID"] in failed.text
 
 
+async def test_behind_a_selector_a_token_has_the_scopes_that_it_asked_for(start, provider, visit):
+    selector = {"url": f"{provider.url}/authorize", "client_id": provider.settings()["client_id"]}
+    gateway = await start(selector=selector | {"scopes": ["openid", "phone"]})
+    provider.token_reply = {"scope": ABSENT}
+    tag = (await visit(gateway).sign_in("/ui")).json["claims"]["at_tag"]
+    assert (await exchange(gateway, tag)).json["scope"] == ["openid", "phone"]
+
+
 async def test_the_header_holds_the_four_claims_and_nothing_of_ours_besides(guest, provider, app):
     await guest.sign_in("/ui", provider, sub="195041629773AECC")
     assert app.last.claims.keys() == {"iss", "sub", "at_tag", "at_exp"}
