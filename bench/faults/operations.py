@@ -9,6 +9,7 @@ from pathlib import Path
 import aiohttp
 
 from bench.faults import credentials
+from bench.faults.app import ANONYMOUS, EXPECTED
 from bench.faults.load import Load
 from bench.faults.stage import TOKEN_LIFETIME, Gateway, Stage
 from bench.faults.trial import Trial, last_failure_after
@@ -77,7 +78,7 @@ async def reloads(trial: Trial) -> None:
                 routes = gateway.document["routes"]
                 await gateway.reload(routes=[*routes, routes[-1] | {"path": f"/new-{number}"}])
             await asyncio.sleep(0.3)
-        allowed = {**credentials.HOST, credentials.EXPECTED: "anonymous"}
+        allowed = {**credentials.HOST, EXPECTED: ANONYMOUS}
         served = [(await g.public.get("/new-9", headers=allowed)).status for g in stage.gateways]
     trial.judge(served == [200, 200], "10 reloads of each, with 1 and 2 workers, took effect")
     trial.forbid_failures(load.failures)

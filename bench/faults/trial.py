@@ -51,7 +51,8 @@ class Trial:
 
     def redis(self) -> RedisServer:
         server = RedisServer(self.programs.new_folder("redis"), persist=True)
-        return self.programs.stack.enter_context(server)
+        self.programs.stack.enter_context(server)
+        return server
 
     @asynccontextmanager
     async def under_load(

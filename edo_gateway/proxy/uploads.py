@@ -66,8 +66,9 @@ class Upload:
 
     async def stop(self) -> None:
         """Returns once nothing reads the client's body, which takes only one reader at a time."""
-        if self._pump and self._pump.cancel():
-            await asyncio.wait([self._pump])
+        pump, self._pump = self._pump, None  # a cancelled task's traceback leads back here
+        if pump and pump.cancel():
+            await asyncio.wait([pump])
 
     async def _send_rest(self, connection: Connection) -> None:
         try:
@@ -79,6 +80,7 @@ class Upload:
                 await connection.drain()
         except (OSError, HttpProcessingError, web.RequestPayloadError) as error:
             connection.fail(Failure(Fault.BODY_BROKEN, type(error).__name__))
+            error.__traceback__ = None  # the request keeps the error, and this would be a cycle
 
     def _framed(self, data: bytes) -> bytes:
         self.finished = self._request.content.at_eof()

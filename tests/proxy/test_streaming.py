@@ -16,6 +16,7 @@ from edo_gateway.proxy import send_head
 from edo_gateway.proxy.connection import Connection
 from edo_gateway.proxy.replies import ReplyParser
 from edo_gateway.proxy.streams import Stream
+from edo_gateway.proxy.uploads import Upload
 from tests.support.certificates import self_signed
 from tests.support.gateway import serving
 from tests.support.programs import eventually, free_port
@@ -379,29 +380,40 @@ async def test_only_a_stream_is_watched_and_only_while_it_lasts(start_forwarder,
     await eventually(task.cancelled)
 
 
-async def test_an_ended_stream_is_freed_without_the_collector(start_forwarder, raw_upstream):
-    """A worker collects cycles so seldom that waves of WebSockets would pile up."""
+@pytest.fixture
+def alive():
+    """Counts the proxy's objects with the collector off. A worker collects cycles so seldom that
+    waves of clients who leave would pile up."""
 
-    def alive():
-        return sum(type(found) in {Stream, ReplyParser} for found in gc.get_objects())
+    def count():
+        return sum(type(found) in {Stream, ReplyParser, Upload} for found in gc.get_objects())
 
+    gc.collect()
+    gc.disable()
+    before = count()
+    yield lambda: count() - before
+    gc.enable()
+
+
+async def test_an_ended_stream_is_freed_at_once(start_forwarder, raw_upstream, alive):
     watched = asyncio.Event()
 
     async def until_ended(_call):
         watched.set()
         await asyncio.Event().wait()
 
-    front = await start_forwarder(until_ended=until_ended)
-    gc.collect()
-    gc.disable()
-    try:
-        before = alive()
-        client = await front.ask("GET /", *UPGRADE)
-        app, _ = await raw_upstream.request()
-        app.send(*SWITCHING)
-        await watched.wait()
-        assert alive() == before + 2
-        client.close()
-        await eventually(lambda: alive() == before, patience=10)
-    finally:
-        gc.enable()
+    client = await (await start_forwarder(until_ended=until_ended)).ask("GET /", *UPGRADE)
+    app, _ = await raw_upstream.request()
+    app.send(*SWITCHING)
+    await watched.wait()
+    assert alive() == 2
+    client.close()
+    await eventually(lambda: alive() <= 0, patience=10)
+
+
+async def test_an_abandoned_upload_is_freed_at_once(start_forwarder, raw_upstream, alive):
+    client = await (await start_forwarder()).ask("POST /", "Content-Length: 9", body=b"half")
+    await (await raw_upstream.accept()).head()
+    assert alive() == 2
+    client.close()
+    await eventually(lambda: alive() <= 0, patience=10)
