@@ -198,7 +198,8 @@ class SessionAuthenticator:
         if now >= live.refresh_at:
             self._refresher.start(live.name)
             # Nobody waits while the token is still good, or for a provider known to be down.
-            is_urgent = now + PATIENCE >= identity.claims["at_exp"] and not live.failing_since
+            is_down = live.failing_since or live.provider in self._refresher.slow_providers
+            is_urgent = now + PATIENCE >= identity.claims["at_exp"] and not is_down
             if is_urgent or now >= self._grace_end(identity):
                 await self._refresher.wait(live.name)
                 self._cache.drop(self._sessions.key(live.name))

@@ -16,7 +16,7 @@ import structlog
 from edo_gateway.core.keys import random_id
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.feature import Services
-from edo_gateway.oidc.provider import Provider
+from edo_gateway.oidc.provider import Grant, Provider
 from edo_gateway.signin.background import Background
 from edo_gateway.signin.session import Session, refreshed, token_fields
 from edo_gateway.signin.sessions import Sessions
@@ -52,6 +52,8 @@ class Refresher:
         self._links = services.links
         self._unlock = services.store.script(_UNLOCK)
         self._running: dict[str, tuple[asyncio.Task[None], float]] = {}
+        self.slow_providers: set[str] = set()
+        """Those whose latest refresh here took longer than a request would wait."""
 
     def start(self, name: str) -> None:
         if name not in self._running:
@@ -88,11 +90,8 @@ class Refresher:
         return session if is_due else None
 
     async def _refresh(self, session: Session) -> None:
-        provider = self._providers[session.provider]
         try:
-            grant = await provider.refresh(
-                session.refresh_token or "", session.id_token, session.scopes
-            )
+            grant = await self._ask_provider(session)
         except Refusal as refusal:
             await self._failed(session, refusal)
             return
@@ -106,6 +105,18 @@ class Refresher:
             # The refresh has failed, but its tokens are kept: the old ones may be spent.
             news |= _failure(session, refusal, now)
         await self._save(session, news, now)
+
+    async def _ask_provider(self, session: Session) -> Grant:
+        name, began = session.provider, monotonic()
+        timer = asyncio.get_running_loop().call_later(PATIENCE, self.slow_providers.add, name)
+        try:
+            return await self._providers[name].refresh(
+                session.refresh_token or "", session.id_token, session.scopes
+            )
+        finally:
+            timer.cancel()
+            if monotonic() - began < PATIENCE:
+                self.slow_providers.discard(name)
 
     async def _failed(self, session: Session, refusal: Refusal) -> None:
         if not _is_about_the_user(refusal):

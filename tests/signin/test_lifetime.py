@@ -139,6 +139,25 @@ async def test_a_slow_provider_holds_a_request_only_briefly(alice, provider, clo
     await with_new_tag(alice, old)
 
 
+async def test_nobody_waits_for_a_provider_known_to_be_slow(
+    start, visit, provider, clock, monkeypatch
+):
+    gateway = await start(providers=[provider.settings(timeout=60)])
+    first, second = visit(gateway), visit(gateway)
+    await first.sign_in("/ui")
+    old = (await second.sign_in("/ui")).json["claims"]
+    clock.advance(HOUR)
+    _, release = hold(provider, "token")
+    monkeypatch.setattr(refresh, "PATIENCE", 0.05)
+    await claims_of(first)
+    await eventually(lambda: len(provider.seen("token")) == 3)
+    await asyncio.sleep(0.1)  # on the gateway's own loop, so its timer has fired
+    monkeypatch.setattr(refresh, "PATIENCE", 60)
+    assert await asyncio.wait_for(claims_of(second), 20) == old
+    release.set()
+    await with_new_tag(second, old)
+
+
 async def test_without_a_refresh_token_the_session_outlives_the_token(guest, provider, clock):
     provider.refresh_tokens = False
     claims = (await guest.sign_in("/ui")).json["claims"]
