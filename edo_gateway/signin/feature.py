@@ -11,11 +11,6 @@ def build(settings: Settings, services: Services) -> Feature[RouteOptions] | Non
 
         return SignIn(settings, services)
     for route in settings.routes:
-        if route.takes("session"):
-            raise ConfigError(
-                f'route {route.label}: takes "session", which is not set up; add a [[providers]] '
-                "table (or EDO_ISSUER), or give the route another `auth` or `public = true`"
-            )
         if route.acr_values or route.max_age:
             raise ConfigError(f"route {route.label}: acr_values and max_age need [[providers]]")
     return None

@@ -195,7 +195,7 @@ async def test_forward_auth_signs_in_at_the_original_url_and_saves_no_form(start
         ({"routes": [{"path": "/", "public": True, "max_age": 5}]}, "knows no caller"),
         ({"routes": [{"path": "/", "auth": ["api_key"], "max_age": 5}]}, "add one of them"),
         ({"routes": [{"path": "/", "public": True, "pass_access_token": True}]}, "needs a route"),
-        ({"providers": []}, r"add a \[\[providers\]\]"),
+        ({"providers": []}, r"needs a \[\[providers\]\]"),
     ],
 )
 async def test_a_wrong_setting_says_how_to_mend_it(start, settings, mend):
