@@ -47,6 +47,9 @@ def _unwise(settings: Settings) -> Iterator[Finding]:
     if settings.audit_log and not _is_writable(settings.audit_log):
         yield Finding("error", "audit_log", f"{settings.audit_log} cannot be written")
     admin = settings.admin
+    if settings.token_store.tokens and not admin:
+        message = "have no use without [admin], whose listener serves /tokens/{tag}"
+        yield Finding("warning", "token_store.tokens", message)
     if admin and not admin.tls and not is_loopback(split_address(admin.listen)[0]):
         message = "is open to the network without TLS; see that only your own services reach it"
         yield Finding("warning", "admin.listen", message)

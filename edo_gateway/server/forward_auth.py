@@ -15,7 +15,7 @@ from edo_gateway.core.targets import path_of
 from edo_gateway.proxy import send_head
 from edo_gateway.proxy.headers import IDENTITY_HEADERS
 from edo_gateway.web.call import Call
-from edo_gateway.web.responses import empty_response
+from edo_gateway.web.responses import empty_response, redirect
 
 PATH = "/_edo/auth"
 REFUSAL_PATH = "/_edo/auth/refusal"
@@ -102,6 +102,9 @@ class ForwardAuth:
 
     def permit(self, call: Call, lines_for_app: bytes) -> web.StreamResponse:
         if self._is_second_question(call):
+            # As when another tab has just begun the renewal that this one was to begin.
+            if call.method == "GET" and call.site.lists_host(call.host):
+                return redirect(call.site.return_target(call.origin + call.target))
             message = "The request was refused a moment ago and would pass now. Send it again."
             raise Refusal(503, "decision_changed", message, headers={"Retry-After": "0"})
         if self._proxy == "envoy":

@@ -203,9 +203,11 @@ async def test_a_spelling_that_the_proxy_would_not_replace_is_refused(behind):
 
 
 async def test_nginxs_second_question_is_never_a_permit(behind):
-    gateway = await behind("nginx")
+    gateway = await behind("nginx", public_url="https://app.example.org")
     headers = {"X-Original-Method": "GET", "X-Original-URL": "https://app.example.org/static"}
     reply = await gateway.get("/_edo/auth/refusal", headers=headers)
+    assert (reply.status, reply.headers["Location"]) == (302, "https://app.example.org/static")
+    reply = await gateway.get("/_edo/auth/refusal", headers=headers | {"X-Original-Method": "PUT"})
     assert reply.refusal == (503, "decision_changed")
 
 
