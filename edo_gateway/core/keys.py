@@ -4,6 +4,7 @@ Each purpose has its own key. The first secret seals and every secret opens, whi
 secrets rotate. A sealed value is: format (1 byte), key id (4), nonce (12), AES-256-GCM output.
 """
 
+import base64
 import hashlib
 import secrets
 from collections.abc import Sequence
@@ -57,6 +58,15 @@ class Sealer:
         try:
             return cipher.decrypt(nonce, body, bound_to.encode())
         except InvalidTag:
+            return None
+
+    def seal_for_url(self, plain: bytes, bound_to: str) -> str:
+        return base64.urlsafe_b64encode(self.seal(plain, bound_to)).rstrip(b"=").decode()
+
+    def open_from_url(self, sealed: str, bound_to: str) -> bytes | None:
+        try:
+            return self.open(base64.urlsafe_b64decode(sealed + "=="), bound_to)
+        except ValueError:
             return None
 
     def is_current(self, sealed: bytes) -> bool:

@@ -5,7 +5,6 @@ another origin. But what a page of ours opens counts as same-origin and brings t
 SameSite=Strict cookies. So unless the tab began its trip here, its last page has no origin.
 """
 
-import base64
 from typing import Any
 
 from aiohttp import web
@@ -30,14 +29,11 @@ class LinkSealer:
         self._sealer = keyring.sealer(purpose)
 
     def seal(self, text: str) -> str:
-        return base64.urlsafe_b64encode(self._sealer.seal(text.encode(), "")).rstrip(b"=").decode()
+        return self._sealer.seal_for_url(text.encode(), "")
 
     def open(self, sealed: str) -> str:
         """Empty unless `seal` made it."""
-        try:
-            return (self._sealer.open(base64.urlsafe_b64decode(sealed + "=="), "") or b"").decode()
-        except ValueError:
-            return ""
+        return (self._sealer.open_from_url(sealed, "") or b"").decode()
 
 
 class Tabs:

@@ -4,7 +4,6 @@ A token is the name of the next result, sealed to the query. No worker keeps any
 reload a token still goes on from the right place in the order.
 """
 
-import base64
 import hashlib
 from typing import NamedTuple
 
@@ -49,14 +48,10 @@ class Pager:
         return earlier
 
     def token(self, page: Page) -> str:
-        sealed = self._sealer.seal(orjson.dumps([_FORMAT, *page]), self._query)
-        return base64.urlsafe_b64encode(sealed).decode().rstrip("=")
+        return self._sealer.seal_for_url(orjson.dumps([_FORMAT, *page]), self._query)
 
     def _open(self, token: str) -> Page:
-        try:
-            plain = self._sealer.open(base64.urlsafe_b64decode(token + "=="), self._query)
-        except ValueError:
-            plain = None
+        plain = self._sealer.open_from_url(token, self._query)
         if plain is None or (fields := orjson.loads(plain))[0] != _FORMAT:
             raise _bad_token("`page.token` was not issued for this query.")
         return Page(*fields[1:])
