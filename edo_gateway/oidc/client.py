@@ -7,7 +7,7 @@ an answer from arriving is `provider_unavailable`.
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlencode
 
 import aiohttp
@@ -31,6 +31,20 @@ class Reply:
     status: int
     content_type: str
     body: bytes = field(repr=False)
+
+    @classmethod
+    async def read(cls, response: aiohttp.ClientResponse) -> Self:
+        """Stops once the body is too large, which the caller must then refuse."""
+        body = bytearray()
+        async for chunk in response.content.iter_any():
+            body += chunk
+            if len(body) > LARGEST_REPLY:
+                break
+        return cls(response.status, response.content_type, bytes(body))
+
+    @property
+    def is_too_large(self) -> bool:
+        return len(self.body) > LARGEST_REPLY
 
     def json(self) -> Any:
         """The body's value, or None if it is not JSON."""
@@ -71,7 +85,7 @@ class IssuerClient:
             raise unavailable(f"{place} {self._cause_of(error)}.") from None
         if reply.status >= 500 or reply.status in {408, 429}:
             raise unavailable(f"{place} answered with status {reply.status}.")
-        if len(reply.body) > LARGEST_REPLY:
+        if reply.is_too_large:
             raise Refusal(502, "provider_reply_too_large", f"{place} sent more than 1 MiB.")
         if 300 <= reply.status < 400:
             message = f"{place} answered with a redirect, which the gateway does not follow."
@@ -93,12 +107,7 @@ class IssuerClient:
         async with self._open().request(
             method, url, data=content, headers=headers, allow_redirects=False
         ) as response:
-            body = bytearray()
-            async for chunk in response.content.iter_any():
-                body += chunk
-                if len(body) > LARGEST_REPLY:
-                    break
-            return Reply(response.status, response.content_type, bytes(body))
+            return await Reply.read(response)
 
     def _open(self) -> aiohttp.ClientSession:
         if self._closed:

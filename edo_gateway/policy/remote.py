@@ -21,7 +21,7 @@ from edo_gateway.core.bounded import BoundedMap
 from edo_gateway.core.clock import Clock
 from edo_gateway.core.hosts import origin_of
 from edo_gateway.core.refusal import Refusal
-from edo_gateway.oidc.client import LARGEST_REPLY, Reply
+from edo_gateway.oidc.client import Reply
 from edo_gateway.oidc.faults import quoted
 from edo_gateway.oidc.fetched import Fetched
 from edo_gateway.policy.settings import PolicySettings
@@ -128,12 +128,10 @@ class RemotePdp:
         async with self._session.request(
             "POST" if body else "GET", url, data=body, headers=headers, allow_redirects=False
         ) as response:
-            content = bytearray()
-            while chunk := await response.content.readany():
-                content += chunk
-                if len(content) > LARGEST_REPLY:
-                    raise _failure("sent more than 1 MiB")
-            return Reply(response.status, response.content_type, bytes(content))
+            reply = await Reply.read(response)
+        if reply.is_too_large:
+            raise _failure("sent more than 1 MiB")
+        return reply
 
     @asynccontextmanager
     async def _in_time(self) -> AsyncIterator[None]:
