@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from edo_gateway.apps.saml_writing import read_key_pair
 from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import write_new
 
 _CA_DAYS = 3650
 _LONGEST_COMMON_NAME = 64
@@ -90,14 +91,5 @@ def _save(
 ) -> None:
     pem = serialization.Encoding.PEM
     secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    _create(key_file, secret, 0o600)
-    _create(certificate_file, certificate.public_bytes(pem), 0o644)
-
-
-def _create(path: Path, content: bytes, mode: int) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(content)
-    except OSError as error:
-        raise ConfigError(f"{path}: cannot be written ({error.strerror})") from None
+    write_new(key_file, secret, mode=0o600, parents=True)
+    write_new(certificate_file, certificate.public_bytes(pem), mode=0o644, parents=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from edo_gateway.config.errors import ConfigError
+from edo_gateway.config.files import write_new
 
 _TEMPLATE = """\
 listen = "127.0.0.1:8080"
@@ -53,14 +54,9 @@ upstream = {upstream}
 def init(config: Path, **values: str) -> None:
     """Write a short settings file with a fresh secret."""
     quoted = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
-    try:
-        descriptor = os.open(config, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    except FileExistsError:
-        raise ConfigError(f"{config}: is already there; name another with --config") from None
-    except OSError as error:
-        raise ConfigError(f"{config}: cannot be written ({error.strerror})") from None
-    with os.fdopen(descriptor, "w", encoding="utf-8") as file:
-        file.write(_TEMPLATE.format(secret=secrets.token_hex(32), **quoted))
+    if os.path.lexists(config):
+        raise ConfigError(f"{config}: is already there; name another with --config")
+    write_new(config, _TEMPLATE.format(secret=secrets.token_hex(32), **quoted).encode())
     name = shlex.quote(str(config))
     click.echo(
         f"Wrote {name}. Fill in your provider and your app, then run:\n\n"

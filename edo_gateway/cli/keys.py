@@ -1,6 +1,5 @@
 """`edo-gateway keys`: API keys, for operators."""
 
-import os
 import sys
 import time
 from collections import Counter
@@ -20,7 +19,7 @@ from edo_gateway.cli.options import config_option, json_option
 from edo_gateway.cli.output import print_json, print_table, printable
 from edo_gateway.cli.running import with_store
 from edo_gateway.config.errors import ConfigError
-from edo_gateway.config.files import read_json, reading_through
+from edo_gateway.config.files import read_json, reading_through, write_new
 from edo_gateway.server.loading import load_settings
 from edo_gateway.server.settings import Settings
 
@@ -179,7 +178,7 @@ def export(config: Path | None, key_id: str | None, output: Path | None) -> None
     if output is None:
         click.echo(document, nl=False)
     else:
-        _write_new(output, document)
+        write_new(output, document.encode())
 
 
 @keys.command("import")
@@ -238,16 +237,6 @@ def _read_export(file: Path) -> list[transfer.Exported]:
             raise ConfigError(f"{file}: is over the limit of {_LARGEST_IMPORT_MIB} MiB")
     with reading_through(piped):
         return transfer.read_export(read_json(file, _LARGEST_IMPORT_MIB), str(file))
-
-
-def _write_new(path: Path, text: str) -> None:
-    try:
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file)
-    except OSError as error:
-        raise ConfigError(f"{path}: cannot be written ({error.strerror})") from None
 
 
 def _print_issued(issued: Issued, last_used: int | None, as_json: bool) -> None:

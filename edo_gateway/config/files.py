@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -91,3 +92,16 @@ def _encoding_of(content: bytes) -> str:
     if content[:1] == b"\0":
         return "utf-16-be"
     return "utf-16-le" if content[1:2] == b"\0" else "utf-8"
+
+
+def write_new(path: Path, content: bytes, *, mode: int = 0o600, parents: bool = False) -> None:
+    """Never overwrites, and the file has its mode from the start."""
+    try:
+        if parents:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file)
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be written ({error.strerror})") from None
