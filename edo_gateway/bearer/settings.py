@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from edo_gateway.config.route import RouteBase
 from edo_gateway.config.section import Section, as_list
-from edo_gateway.oidc.settings import IssuerSettings, ProviderList, Text
+from edo_gateway.oidc.issuer_settings import IssuerSettings, Text
+from edo_gateway.oidc.settings import ProviderList
 
 
 class BearerIssuer(IssuerSettings):

@@ -22,7 +22,7 @@ from edo_gateway.demo.oauth import (
 )
 from edo_gateway.demo.pages import DemoPages
 from edo_gateway.demo.users import USERS
-from edo_gateway.oidc.settings import WELL_KNOWN_PATH
+from edo_gateway.oidc.issuer_settings import WELL_KNOWN_PATH
 
 _COOKIE = "edo-demo-provider"
 

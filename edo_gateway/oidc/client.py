@@ -17,7 +17,7 @@ from edo_gateway.config.certificates import trusting
 from edo_gateway.core.hosts import origin_of
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.oidc.faults import closing, unavailable
-from edo_gateway.oidc.settings import IssuerSettings
+from edo_gateway.oidc.issuer_settings import IssuerSettings
 
 LARGEST_REPLY = 1024 * 1024
 _LONGEST_HEADER = 64 * 1024

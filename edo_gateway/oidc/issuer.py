@@ -14,6 +14,7 @@ from edo_gateway.oidc import jwts
 from edo_gateway.oidc.client import IssuerClient
 from edo_gateway.oidc.faults import ACCESS_TOKEN, TokenKind, quoted
 from edo_gateway.oidc.fetched import Fetched
+from edo_gateway.oidc.issuer_settings import IssuerSettings
 from edo_gateway.oidc.jwts import UnverifiedJwt, VerifiedJwt
 from edo_gateway.oidc.key_set import ALGORITHMS, KeySet, PublicKey, check_jwks_response
 from edo_gateway.oidc.metadata import (
@@ -22,7 +23,6 @@ from edo_gateway.oidc.metadata import (
     discovery_url,
     static_metadata,
 )
-from edo_gateway.oidc.settings import IssuerSettings
 
 METADATA_FRESH_FOR = 3600
 KEYS_FRESH_FOR = 300

@@ -9,7 +9,7 @@ from joserfc.util import urlsafe_b64decode
 
 from edo_gateway.core.identity import Claims
 from edo_gateway.oidc.faults import TokenKind, quoted
-from edo_gateway.oidc.settings import TENANT_PLACEHOLDER, IssuerSettings
+from edo_gateway.oidc.issuer_settings import TENANT_PLACEHOLDER, IssuerSettings
 
 LEEWAY = 60
 LONGEST_JWT = 256 * 1024

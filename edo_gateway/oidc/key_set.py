@@ -15,8 +15,8 @@ from joserfc.jws import JWSRegistry
 
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.oidc.client import Reply
+from edo_gateway.oidc.issuer_settings import TENANT_PLACEHOLDER, Algorithm
 from edo_gateway.oidc.jwts import UnverifiedJwt
-from edo_gateway.oidc.settings import TENANT_PLACEHOLDER, Algorithm
 
 ALGORITHMS: tuple[str, ...] = get_args(Algorithm)
 MOST_KEYS = 100

@@ -9,7 +9,7 @@ from edo_gateway.core.hosts import origin_of
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.oidc.client import Reply
 from edo_gateway.oidc.faults import quoted
-from edo_gateway.oidc.settings import TENANT_PLACEHOLDER, WELL_KNOWN_PATH, IssuerSettings
+from edo_gateway.oidc.issuer_settings import TENANT_PLACEHOLDER, WELL_KNOWN_PATH, IssuerSettings
 
 _ENDPOINTS = (
     "jwks_uri",

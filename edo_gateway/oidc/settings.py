@@ -1,34 +1,23 @@
-"""The settings of an issuer of JWTs, and of a provider that also signs users in."""
+"""The settings of the providers where users sign in, and of a service that picks one."""
 
 import re
 from typing import Annotated, Literal, Self
-from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import AfterValidator, SecretStr, field_validator, model_validator
 
 from edo_gateway.config.common import CommonSettings
-from edo_gateway.config.mapping import ClaimMapping
 from edo_gateway.config.section import (
     ConfigPath,
-    Duration,
     HttpUrl,
-    Origin,
     Section,
     is_safe_transport,
 )
-from edo_gateway.core.hosts import origin_of
+from edo_gateway.oidc.issuer_settings import IssuerSettings, Text
 
-Algorithm = Literal[
-    "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512",
-    "EdDSA", "Ed25519",
-]  # fmt: skip
 ClientAuthentication = Literal[
     "client_secret_basic", "client_secret_post", "private_key_jwt", "none"
 ]
 ResponseMode = Literal["query", "fragment", "form_post"]
-
-TENANT_PLACEHOLDER = "{tenantid}"
-WELL_KNOWN_PATH = "/.well-known/openid-configuration"
 
 _PROTOCOL_PARAMETERS = frozenset(
     {
@@ -43,14 +32,6 @@ def _name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name):
         raise ValueError('use up to 64 letters, digits, ".", "_" and "-", such as "main"')
     return name
-
-
-def _issuer(issuer: str) -> str:
-    if issuer.endswith(WELL_KNOWN_PATH):
-        raise ValueError(f"leave out {WELL_KNOWN_PATH}: the gateway adds it")
-    if urlsplit(issuer).query:
-        raise ValueError("an issuer has no query; if its metadata needs one, set discovery_url")
-    return issuer
 
 
 def _scopes(scopes: list[str]) -> list[str]:
@@ -69,90 +50,6 @@ def _extra_parameters(parameters: dict[str, str]) -> dict[str, str]:
 
 Scopes = Annotated[list[str], AfterValidator(_scopes)]
 ExtraParameters = Annotated[dict[str, str], AfterValidator(_extra_parameters)]
-Text = Annotated[str, Field(min_length=1)]
-
-
-class IssuerSettings(ClaimMapping):
-    """What it takes to find an issuer's keys and to check its signatures."""
-
-    issuer: Annotated[HttpUrl, AfterValidator(_issuer)]
-    """The `iss` of its tokens, to the letter: a trailing slash counts. With `tenants`, it holds
-    `{tenantid}`."""
-
-    discovery: bool = True
-    """Reads the endpoints from the issuer's metadata. An endpoint that is set here wins."""
-
-    discovery_url: HttpUrl | None = None
-    """Where the metadata is, if not at `/.well-known/openid-configuration` under the issuer."""
-
-    jwks_uri: HttpUrl | None = None
-    """Where the issuer's public keys are."""
-
-    internal_url: Origin | None = None
-    """Where the gateway reaches the issuer, if browsers use another address. It replaces the
-    issuer's scheme and host in every call that the gateway makes."""
-
-    algorithms: Annotated[list[Algorithm], Field(min_length=1)] | None = None
-    """The signature algorithms that are accepted. By default, every public-key algorithm that
-    fits one of the issuer's keys; never `none` or an HMAC."""
-
-    tenants: list[Text] = []
-    """The Entra ID tenants that are let in. A token's `tid` must be one of them, and fills
-    `{tenantid}` in the issuer."""
-
-    allow_http: bool = False
-    """Allows plain http beyond loopback. Anyone on that network can then sign in as anyone."""
-
-    ca_file: ConfigPath | None = None
-    """PEM certificates to trust for this issuer, in place of the system's."""
-
-    proxy_url: Origin | None = None
-    """An HTTP proxy through which the gateway calls this issuer."""
-
-    timeout: Duration = 10
-    """The longest that one call to the issuer may take."""
-
-    def _urls(self) -> dict[str, str | None]:
-        names = ("issuer", "discovery_url", "jwks_uri", "internal_url")
-        return {name: getattr(self, name) for name in names}
-
-    @model_validator(mode="after")
-    def _transport_is_safe(self) -> Self:
-        for name, url in self._urls().items():
-            if url and not self.allow_http and not is_safe_transport(url):
-                raise ValueError(
-                    f"{name} is plain http beyond loopback: use https, or set allow_http = true"
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _keys_can_be_found(self) -> Self:
-        if not self.discovery and self.jwks_uri is None:
-            raise ValueError("discovery = false needs jwks_uri")
-        if not self.discovery and self.discovery_url:
-            raise ValueError("discovery = false leaves discovery_url unused: remove one of them")
-        return self
-
-    @model_validator(mode="after")
-    def _tenants_fill_the_issuer(self) -> Self:
-        if (TENANT_PLACEHOLDER in self.issuer) != bool(self.tenants):
-            raise ValueError(
-                f"tenants and an issuer with {TENANT_PLACEHOLDER} go together: set both or neither"
-            )
-        return self
-
-    @property
-    def issuers(self) -> list[str]:
-        """Every `iss` that this issuer's tokens may carry: one, or one for each tenant."""
-        filled = [self.issuer.replace(TENANT_PLACEHOLDER, tenant) for tenant in self.tenants]
-        return filled or [self.issuer]
-
-    def server_address(self, url: str) -> str:
-        """The URL as the gateway calls it."""
-        if self.internal_url is None or origin_of(url) != origin_of(self.issuer):
-            return url
-        parts, internal = urlsplit(url), urlsplit(self.internal_url)
-        return parts._replace(scheme=internal.scheme, netloc=internal.netloc).geturl()
 
 
 class ProviderSettings(IssuerSettings):

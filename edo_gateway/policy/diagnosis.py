@@ -7,7 +7,7 @@ from edo_gateway.config.route import Credential
 from edo_gateway.core.findings import Finding
 from edo_gateway.core.identity import Identity
 from edo_gateway.core.refusal import Refusal
-from edo_gateway.oidc.settings import IssuerSettings
+from edo_gateway.oidc.issuer_settings import IssuerSettings
 from edo_gateway.policy.policy import Policy
 from edo_gateway.policy.questions import RESOURCE_TYPE, Imagined
 from edo_gateway.policy.remote import RemotePdp

@@ -13,9 +13,9 @@ from edo_gateway.core.refusal import Refusal
 from edo_gateway.oidc.client import Reply
 from edo_gateway.oidc.faults import ACCESS_TOKEN
 from edo_gateway.oidc.issuer import Issuer
+from edo_gateway.oidc.issuer_settings import IssuerSettings
 from edo_gateway.oidc.jwts import parse_jwt
 from edo_gateway.oidc.key_set import check_jwks_response
-from edo_gateway.oidc.settings import IssuerSettings
 from tests.oidc.steps import refused
 from tests.support.programs import eventually
 from tests.support.scripted_provider import ABSENT, LOGOUT_EVENT, SigningKey, b64, overridden
