@@ -75,7 +75,8 @@ class FileUsers:
 
     def diagnose(self) -> Sequence[Finding]:
         count = len(read_accounts(self._path))
-        findings = [Finding("ok" if count else "warning", "accounts file", f"accounts: {count}")]
+        held = "has 1 account" if count == 1 else f"has {count} accounts"
+        findings = [Finding("ok" if count else "warning", "accounts file", held)]
         if self._path.stat().st_mode & stat.S_IRWXO:
             message = f"is open to other users; run `chmod 600 {self._path}`"
             findings.append(Finding("warning", "accounts file", message))

@@ -10,3 +10,4 @@ class Finding:
     subject: str
     """What was looked at: "store", "provider main", "route /ui"."""
     message: str
+    """Read after the subject, so it has no capital and no full stop, unless it quotes an error."""

@@ -21,8 +21,8 @@ def disagreements(settings: ProviderSettings, method: str, metadata: Metadata) -
     for name, wanted in any_of.items():
         listed = metadata.listed(name)
         if listed and wanted and not set(wanted) & set(listed):
-            yield f'Its {name} is {quoted(", ".join(listed))}, without "{wanted[0]}".'
+            yield f'its {name} is {quoted(", ".join(listed))}, without "{wanted[0]}"'
     if listed := metadata.listed("scopes_supported"):
         for scope in settings.scopes:
             if scope not in listed:
-                yield f'Its scopes_supported does not list "{scope}".'
+                yield f'its scopes_supported does not list "{scope}"'

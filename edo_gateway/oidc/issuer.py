@@ -92,12 +92,12 @@ class Issuer:
         usable = [key for key in keys if set(key.algorithms) & set(self._algorithms)]
         if not usable:
             accepted = ", ".join(self._algorithms)
-            message = f"It publishes no key for {accepted}. An RSA key needs 2048 bits or more."
+            message = f"publishes no key for {accepted}; an RSA key needs 2048 bits or more"
             return [Finding("error", subject, message)]
         count = "1 signing key" if len(usable) == 1 else f"{len(usable)} signing keys"
-        findings = [Finding("ok", subject, f"{self.settings.issuer} answers, with {count}.")]
+        findings = [Finding("ok", subject, f"{self.settings.issuer} answers, with {count}")]
         if self.settings.allow_http:
-            message = "allow_http is set: whoever can alter that traffic can pass as anyone."
+            message = "allow_http is set: whoever can alter that traffic can pass as anyone"
             findings.append(Finding("warning", subject, message))
         return findings
 

@@ -124,7 +124,7 @@ class SignIn(Feature[RouteOptions]):
 
     async def diagnose(self, *, offline: bool) -> Sequence[Finding]:
         redirect_uri = self._settings.public_url + self._settings.session.return_path
-        findings = [Finding("ok", "sign-in", f"Providers must allow the redirect {redirect_uri}.")]
+        findings = [Finding("ok", "sign-in", f"providers must allow the redirect {redirect_uri}")]
         if not offline:
             probes = (provider.diagnose(redirect_uri) for provider in self._providers.values())
             findings += [finding for found in await asyncio.gather(*probes) for finding in found]
