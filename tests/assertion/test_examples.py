@@ -8,7 +8,8 @@ import pytest
 
 from tests.apikeys.steps import ADMIN_TOKEN, bearing, issue
 from tests.support.gateway import command_environment
-from tests.support.programs import ROOT, free_port, need_program, running
+from tests.support.nginx import nginx_command
+from tests.support.programs import ROOT, free_port, running
 from tests.support.real_provider import FOLDER, NODE, install_packages
 
 MANUAL = (ROOT / "docs/your-app.md").read_text()
@@ -25,11 +26,7 @@ def js(code, folder):
 
 
 def nginx(code, folder):
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    paths = " ".join(f"{kind}_temp_path tmp;" for kind in kinds)
-    top = "daemon off; master_process off; pid nginx.pid; events {}"
-    (folder / "nginx.conf").write_text(f"{top} http {{ access_log off; {paths} {code} }}")
-    return [need_program("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"]
+    return nginx_command(folder, code)
 
 
 @pytest.mark.parametrize("language", [python, js, nginx])

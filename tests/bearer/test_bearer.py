@@ -5,14 +5,10 @@ import pytest
 from edo_gateway.bearer import authenticator
 from edo_gateway.config.errors import ConfigError
 from edo_gateway.oidc.issuer import Issuer
-from tests.support.gateway import settings_from
+from tests.support.gateway import bearer, settings_from
 from tests.support.scripted_provider import ABSENT, SigningKey
 
 API = "https://api.example.org"
-
-
-def bearing(token):
-    return {"Authorization": f"Bearer {token}"}
 
 
 @pytest.fixture
@@ -45,16 +41,16 @@ async def test_a_client_credentials_token_of_a_real_provider_passes(start, real_
     gateway = await start(issuer=real_provider.issuer, permissions_claim="scope")
     token = await client.access_token(API, scope="reports:write reports:read")
 
-    assert (await gateway.get("/api", headers=bearing(token))).status == 200
+    assert (await gateway.get("/api", headers=bearer(token))).status == 200
 
     claims = app.last.claims
     assert (claims["iss"], claims["sub"]) == (real_provider.issuer, client.client_id)
     assert claims["credential"] == "bearer"
     assert claims["permissions"] == ["reports:read", "reports:write"]
     assert "Authorization" not in app.last.headers
-    assert (await gateway.get("/_edo/me", headers=bearing(token))).json == claims
+    assert (await gateway.get("/_edo/me", headers=bearer(token))).json == claims
     other = await client.access_token("https://other.example.org")
-    reply = await gateway.get("/api", headers=bearing(other))
+    reply = await gateway.get("/api", headers=bearer(other))
     assert reply.refusal == (401, "token_audience_mismatch")
 
 
@@ -66,14 +62,14 @@ async def test_only_its_own_issuers_mapping_gives_a_token_rights(start, provider
     claims |= {"credential": "api_key", "owner": {"sub": "bob"}, "at_tag": "x"}
 
     async def admitted(issuer):
-        reply = await gateway.get("/api", headers=bearing(issuer.access_token(**claims)))
+        reply = await gateway.get("/api", headers=bearer(issuer.access_token(**claims)))
         return {name: value for name, value in reply.json["claims"].items() if name in claims}
 
     plain = {"scope": "read", "tenant": "acme", "credential": "bearer"}
     assert await admitted(provider) == plain
     assert await admitted(mapped) == plain | {"permissions": ["read"], "org": "acme"}
     forged = provider.access_token(iss=mapped.issuer)
-    assert (await gateway.get("/api", headers=bearing(forged))).status == 401
+    assert (await gateway.get("/api", headers=bearer(forged))).status == 401
 
 
 async def test_bad_tokens_are_refused_with_their_reason(start, provider, clock, app, subtests):
@@ -96,7 +92,7 @@ async def test_bad_tokens_are_refused_with_their_reason(start, provider, clock, 
     ]
     for reason, token in cases:
         with subtests.test(reason):
-            reply = await gateway.get("/api", headers={**bearing(token), "Accept": "text/html"})
+            reply = await gateway.get("/api", headers={**bearer(token), "Accept": "text/html"})
             assert (reply.status, reply.json["error"]) == (401, reason)
             assert reply.headers["WWW-Authenticate"] == 'Bearer error="invalid_token"'
     assert app.seen == []
@@ -108,26 +104,26 @@ async def test_a_token_is_verified_once_and_dies_at_its_expiry(
     monkeypatch.setattr(authenticator, "CACHED_TOKENS", 1)
     gateway = await start()
     token, bad = provider.access_token(exp=int(clock()) + 100), provider.access_token("other")
-    statuses = [(await gateway.get("/api", headers=bearing(t))).status for t in (token, bad, token)]
+    statuses = [(await gateway.get("/api", headers=bearer(t))).status for t in (token, bad, token)]
     assert (statuses, verified) == ([200, 401, 200], [token, bad])
     clock.advance(100)
-    assert (await gateway.get("/api", headers=bearing(token))).refusal == (401, "token_expired")
+    assert (await gateway.get("/api", headers=bearer(token))).refusal == (401, "token_expired")
 
 
 async def test_a_cached_token_goes_with_its_signing_key(start, provider, clock):
     gateway = await start()
     token = provider.access_token()
-    assert (await gateway.get("/api", headers=bearing(token))).status == 200
+    assert (await gateway.get("/api", headers=bearer(token))).status == 200
     provider.keys = [SigningKey(serial=7)]
     clock.advance(301)
-    assert (await gateway.get("/api", headers=bearing(provider.access_token()))).status == 200
-    assert (await gateway.get("/api", headers=bearing(token))).refusal == (401, "token_key_unknown")
+    assert (await gateway.get("/api", headers=bearer(provider.access_token()))).status == 200
+    assert (await gateway.get("/api", headers=bearer(token))).refusal == (401, "token_key_unknown")
 
 
 async def test_an_issuer_that_is_down_is_no_bad_token(start, provider):
     provider.down = True
     gateway = await start()
-    reply = await gateway.get("/api", headers=bearing(provider.access_token()))
+    reply = await gateway.get("/api", headers=bearer(provider.access_token()))
     assert reply.refusal == (503, "provider_unavailable")
     feature = gateway.worker.gateway.features["bearer"]
     assert [finding.level for finding in await feature.diagnose(offline=False)] == ["error"]
@@ -140,7 +136,7 @@ async def test_an_id_token_is_known_without_a_nonce(start, provider):
 
     async def answer(audience, typ="JWT", **claims):
         token = provider.access_token(audience, header={"typ": typ}, **claims)
-        return (await gateway.get("/api", headers=bearing(token))).refusal
+        return (await gateway.get("/api", headers=bearer(token))).refusal
 
     refused = (401, "token_wrong_type")
     assert await answer(both) == await answer(both, scope="read", at_hash="h") == refused
@@ -155,7 +151,7 @@ async def test_id_tokens_pass_only_by_an_explicit_setting(start, provider):
         await start(**table)
     gateway = await start(**table, accept_id_tokens=True)
     token = provider.access_token(provider.client_id, header={"typ": "JWT"}, nonce="n")
-    assert (await gateway.get("/api", headers=bearing(token))).status == 200
+    assert (await gateway.get("/api", headers=bearer(token))).status == 200
 
 
 ISSUER = {"issuer": "https://idp.example.org", "audience": API}

@@ -7,7 +7,7 @@ import jwt
 import pytest
 
 from edo_gateway.config.errors import ConfigError
-from tests.support.gateway import settings_from
+from tests.support.gateway import bearer, settings_from
 from tests.support.postgres import DATABASE_KEY
 from tests.support.programs import free_port
 
@@ -44,10 +44,6 @@ def start(start_gateway, postgres, app):
 
 def sign_in(gateway, user, password="secret", **options):
     return gateway.post("/_edo/db/token", json={"user": user, "password": password}, **options)
-
-
-def bearer(token):
-    return {"Authorization": f"Bearer {token}"}
 
 
 async def signed_in(gateway, user):

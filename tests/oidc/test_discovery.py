@@ -1,20 +1,18 @@
 """Finding a provider's endpoints, reaching them, and what `check` says about them."""
 
 import asyncio
-import datetime
 import gzip
 import ssl
 
 import pytest
 from aiohttp import web
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
 
 from edo_gateway.config.errors import ConfigError
 from edo_gateway.oidc.authorization import AuthorizationRequest
 from tests.oidc.steps import RETURN, refused, sign_in
+from tests.support.certificates import self_signed
 from tests.support.programs import eventually
-from tests.support.scripted_provider import ABSENT, ScriptedProvider, SigningKey
+from tests.support.scripted_provider import ABSENT, ScriptedProvider
 
 
 async def test_a_trailing_slash_counts_and_the_error_shows_both(provider, connect):
@@ -169,24 +167,12 @@ async def test_one_address_for_browsers_and_another_for_the_gateway(provider, co
     assert grant.claims["iss"] == "https://localhost:1"
 
 
-def self_signed(path):
-    key, name = SigningKey().private, x509.Name.from_rfc4514_string("CN=localhost")
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    names = x509.SubjectAlternativeName([x509.DNSName("localhost")])
-    certificate = builder.add_extension(names, critical=False).sign(key, hashes.SHA256())
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
-    path.with_suffix(".key").write_bytes(private)
-    path.write_bytes("# 社内 CA\n".encode() + certificate.public_bytes(pem))
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(path, path.with_suffix(".key"))
-    return context
-
-
 async def test_https(connect, tmp_path):
-    ca_file = tmp_path / "ca.pem"
-    provider = await ScriptedProvider(host="localhost").start(ssl_context=self_signed(ca_file))
+    certificate, ca_file = self_signed(tmp_path, by_address=False), tmp_path / "ca.pem"
+    ca_file.write_bytes("# 社内 CA\n".encode() + certificate.certificate_file.read_bytes())
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate.certificate_file, certificate.private_key_file)
+    provider = await ScriptedProvider(host="localhost").start(ssl_context=context)
 
     async def verdict(**settings):
         return (await connect(provider.settings(**settings)).diagnose())[0].message

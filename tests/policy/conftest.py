@@ -1,8 +1,8 @@
 import pytest
 from aiohttp import web
 
-from tests.policy.steps import AUDIENCE, EXAMPLES, TOKEN, Pdp, bearer
-from tests.support.gateway import serving
+from tests.policy.steps import AUDIENCE, EXAMPLES, TOKEN, Pdp
+from tests.support.gateway import bearer, serving
 from tests.support.programs import free_port
 
 

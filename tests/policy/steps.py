@@ -2,7 +2,7 @@
 
 import json
 
-from tests.support.gateway import Client, write_config
+from tests.support.gateway import Client, bearer, write_config
 from tests.support.programs import ROOT
 
 TOKEN = "a-token-for-the-decision-point"
@@ -66,7 +66,3 @@ async def new_key(gateway, *permissions):
     """The gateway needs `admin=ADMIN`."""
     order = {"name": "test", "permissions": list(permissions)}
     return (await gateway.admin.post("/keys", json=order, headers=bearer(TOKEN))).json
-
-
-def bearer(token):
-    return {"Authorization": f"Bearer {token}"}

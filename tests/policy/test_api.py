@@ -9,7 +9,6 @@ from tests.policy.steps import (
     ADMIN,
     EXAMPLES,
     TOKEN,
-    bearer,
     entity,
     new_key,
     permit,
@@ -17,6 +16,7 @@ from tests.policy.steps import (
     question,
     refusal,
 )
+from tests.support.gateway import bearer
 
 OPERATIONS = ["evaluation", "evaluations", "search/subject", "search/resource", "search/action"]
 JSON = {"Content-Type": "application/json"}

@@ -5,8 +5,9 @@ import asyncio
 import pytest
 from aiohttp import web
 
-from tests.policy.steps import ADMIN, TOKEN, bearer, new_key
+from tests.policy.steps import ADMIN, TOKEN, new_key
 from tests.support.certificates import self_signed
+from tests.support.gateway import bearer
 from tests.support.programs import free_port
 
 REMOTE = {"path": "/todos/{id}", "policy": "remote"}

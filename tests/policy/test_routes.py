@@ -10,14 +10,13 @@ from tests.policy.steps import (
     ADMIN,
     AUDIENCE,
     EXAMPLES,
-    bearer,
     entity,
     forbid,
     new_key,
     permit,
     policy_files,
 )
-from tests.support.gateway import command_environment, settings_from
+from tests.support.gateway import bearer, command_environment, settings_from
 
 PASSED = (200, None)
 NOT_ALLOWED = (403, "not_allowed")

@@ -7,6 +7,7 @@ import aiohttp
 import pytest
 
 from tests.support.certificates import self_signed
+from tests.support.nginx import nginx_command
 from tests.support.programs import ROOT, free_port, need_program, running
 from tests.support.visitor import Visitor
 
@@ -49,11 +50,7 @@ def nginx(folder, port, certificate, addresses):
             "/etc/ssl/app.example.org.key": certificate.private_key_file,
         },
     )
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    paths = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
-    main = "daemon off; master_process off; pid nginx.pid; events {}"
-    (folder / "nginx.conf").write_text(f"{main} http {{ access_log off; {paths}\n{site} }}")
-    return running([need_program("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"], port)
+    return running(nginx_command(folder, site), port)
 
 
 def caddy(folder, port, certificate, addresses):

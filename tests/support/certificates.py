@@ -16,11 +16,13 @@ class Certificate:
     private_key_file: Path
 
 
-def self_signed(folder, name="server"):
-    """Good for localhost and 127.0.0.1, and its own CA."""
+def self_signed(folder, name="server", *, by_address=True):
+    """Good for localhost and, with `by_address`, for 127.0.0.1. It is its own CA."""
     key = ec.generate_private_key(ec.SECP256R1())
     subject = x509.Name.from_rfc4514_string(f"CN={name}")
-    names = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
+    names = [x509.DNSName("localhost")]
+    if by_address:
+        names.append(x509.IPAddress(ipaddress.ip_address("127.0.0.1")))
     now = datetime.now(UTC)
     certificate = (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())

@@ -24,6 +24,10 @@ SECRET = "a secret that is only for the tests"
 COMMAND = [sys.executable, "-m", "edo_gateway"]
 
 
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}
+
+
 def settings_from(document, folder):
     return validated(Settings, document, folder, lambda _location: "gateway.toml")
 
