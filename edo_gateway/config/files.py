@@ -1,4 +1,4 @@
-"""The one place that reads a text file, however an editor saved it."""
+"""The one place that reads a text file, however an editor saved it, or creates a new one."""
 
 import codecs
 import json
