@@ -9,36 +9,32 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.certificates import self_signed
-from tests.support.programs import free_port, need_program, running
+from tests.support.nginx import nginx_command
+from tests.support.programs import free_port, running
 
 TEXT = random.Random(0).randbytes(2**20).hex().encode()
-CONFIG = """
-daemon off; master_process off; pid nginx.pid; events {{}}
-http {{
-    access_log off; client_max_body_size 3m; gzip on; gzip_types text/plain;
-    client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t;
-    uwsgi_temp_path t; scgi_temp_path t;
-    server {{
-        listen 127.0.0.1:{plain}; listen 127.0.0.1:{tls} ssl; listen unix:{folder}/app.sock;
-        ssl_certificate tls.pem; ssl_certificate_key tls.key;
-        root .; dav_methods PUT;
-        add_header X-Connection $connection always; add_header X-Name $ssl_server_name;
-    }}
+SITE = """
+client_max_body_size 3m; gzip on; gzip_types text/plain;
+server {{
+    listen 127.0.0.1:{plain}; listen 127.0.0.1:{tls} ssl; listen unix:{folder}/app.sock;
+    ssl_certificate tls.pem; ssl_certificate_key tls.key;
+    root .; dav_methods PUT;
+    add_header X-Connection $connection always; add_header X-Name $ssl_server_name;
 }}
 """
 
 
 @pytest.fixture(scope="module")
 def nginx():
-    program, plain, tls = need_program("nginx"), free_port(), free_port()
+    plain, tls = free_port(), free_port()
     with tempfile.TemporaryDirectory() as name:  # pytest's own are too long for a socket's path
         folder = Path(name)
         pem = self_signed(folder, "tls").certificate_file.read_text()
         ca_file = folder / "ca.pem"
         ca_file.write_text("# 社内 CA\n" + pem, encoding="utf-16")
         (folder / "file.txt").write_bytes(TEXT)
-        (folder / "nginx.conf").write_text(CONFIG.format(folder=folder, plain=plain, tls=tls))
-        with running([program, "-p", folder, "-c", "nginx.conf", "-e", "stderr"], tls):
+        site = SITE.format(folder=folder, plain=plain, tls=tls)
+        with running(nginx_command(folder, site), tls):
             routes = {
                 "http": {"upstream": f"http://127.0.0.1:{plain}"},
                 "https": {"upstream": f"https://localhost:{tls}", "upstream_ca_file": str(ca_file)},
