@@ -86,6 +86,7 @@ class _Connection(web.RequestHandler):
     def connection_lost(self, exc: BaseException | None) -> None:
         self._listener.leave(self)
         super().connection_lost(exc)
+        self._body = EMPTY_PAYLOAD  # it points back here, and cycles are collected seldom
 
     def set_parser(self, parser: Any, data_received_cb: Callable[[], None] | None = None) -> None:
         self._is_tunnel = True

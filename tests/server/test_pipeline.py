@@ -1,8 +1,10 @@
 import asyncio
+import gc
 import re
 import socket
 
 import pytest
+from aiohttp import web
 
 from edo_gateway.config.errors import ConfigError
 from tests.support.programs import eventually, free_port, is_listening
@@ -249,6 +251,22 @@ async def test_a_drain_serves_the_requests_that_were_on_their_way(gateway, targe
         assert b"Connection: close" in reply
         writer.close()
     await stopping
+
+
+async def test_a_closed_connection_that_carried_a_body_is_freed_at_once(gateway):
+    def connections():
+        return sum(issubclass(type(found), web.RequestHandler) for found in gc.get_objects())
+
+    post = b"POST /_edo/healthz HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: 1"
+    gc.collect()
+    gc.disable()  # a worker collects cycles seldom
+    try:
+        before = connections()
+        for _ in range(5):
+            assert (await exchange(gateway, post + b"\r\n\r\nx")).startswith(b"HTTP/1.1 405")
+        await eventually(lambda: connections() <= before, patience=10)
+    finally:
+        gc.enable()
 
 
 async def test_a_slow_head_is_cut(gateway):
