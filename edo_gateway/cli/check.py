@@ -19,7 +19,7 @@ from edo_gateway.server.logs import configure_logging
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 
 
-@click.command()
+@click.command(short_help="Check the settings, store, providers and upstreams.")
 @config_option
 @click.option("--offline", is_flag=True, help="Only validate; contact nothing.")
 @json_option

@@ -10,7 +10,7 @@ from edo_gateway.demo.running import running_demo
 from edo_gateway.server.logs import configure_logging
 
 
-@click.command()
+@click.command(short_help="Try the gateway with a demo provider and a sample app.")
 @click.option(
     "--port",
     type=click.IntRange(1, 65535),
