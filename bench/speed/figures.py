@@ -9,6 +9,7 @@ from bench.speed.usage import Usage
 
 _FULL = 0.9
 _DISTURBED = 0.15
+_STOLEN = 0.05
 _HOLDS = {"≥": operator.ge, ">": operator.gt, "<": operator.lt, "≤": operator.le}
 
 
@@ -58,6 +59,8 @@ class Series:
         """What kept it from going faster."""
         if self.middle(lambda s: s.usage.strangers_seconds / s.seconds) > _DISTURBED:
             return "other programs"
+        if self.middle(lambda s: s.usage.stolen_seconds / s.seconds) > _STOLEN:
+            return "host"
         if self.middle(lambda s: s.busy) >= _FULL:
             return "subject"
         return "load core" if self.middle(lambda s: s.usage.load_busy) >= _FULL else "waiting"
@@ -113,5 +116,7 @@ def caveat_for(series: Iterable[Series]) -> str:
     limits = {one.name: one.limit for one in series}
     if "other programs" in limits.values():
         return "other programs ran"
+    if "host" in limits.values():
+        return "the host was busy"
     held = [name for name, limit in limits.items() if limit == "load core"]
     return f"the load core limited {' and '.join(held)}" if held else ""

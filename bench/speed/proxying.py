@@ -11,6 +11,7 @@ from bench.speed.stage import PAGE, Stage
 
 GATEWAY = "edo-gateway"
 APACHE = "Apache, shared memory"
+APACHE_ON_REDIS = "Apache, Redis"
 _AHEAD = Target(">", 1)
 _BULK_BUFFER = 64 * 1024
 
@@ -30,7 +31,7 @@ def _pages(stage: Stage, what: str, sessions: int) -> list[Figure]:
     ours, shared, redis, *bare = stage.compare(
         stage.signed_in(GATEWAY, stage.gateway(), PAGE, sessions),
         stage.signed_in(APACHE, stage.apache(in_shared_memory(sessions)), PAGE, sessions),
-        stage.signed_in("Apache, Redis", stage.apache(in_redis(stage.redis.port)), PAGE, sessions),
+        stage.signed_in(APACHE_ON_REDIS, stage.apache(in_redis(stage.redis.port)), PAGE, sessions),
         *([stage.bare_nginx()] if sessions == 1 else []),
     )
     return [
@@ -90,8 +91,10 @@ def download(stage: Stage) -> list[Figure]:
 def sign_ins(stage: Stage) -> list[Figure]:
     # Apache drops its oldest sessions as this small cache fills, which spares it long walks.
     apache = stage.apache(in_shared_memory(100))
-    ours, theirs = stage.compare(
+    on_redis = stage.apache(in_redis(stage.redis.port))
+    ours, *theirs = stage.compare(
         SignIns(GATEWAY, stage.gateway(), stage.provider, stage.plan.cores),
         SignIns(APACHE, apache, stage.provider, stage.plan.cores),
+        SignIns(APACHE_ON_REDIS, on_redis, stage.provider, stage.plan.cores),
     )
-    return [compared("Whole sign-ins", ours, theirs, _AHEAD)]
+    return [compared("Whole sign-ins", ours, one, _AHEAD) for one in theirs]

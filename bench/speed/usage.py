@@ -22,6 +22,8 @@ class Usage:
     """Of the subject's whole process tree."""
     strangers_seconds: float
     """What other programs took of the subject's core."""
+    stolen_seconds: float
+    """For how long a virtual machine's host kept the subject's core from running."""
     load_busy: float
     """The share of the time for which the load's core was not idle."""
 
@@ -34,7 +36,9 @@ def watch(pid: int, cores: Cores) -> Callable[[], Usage]:
         subject_now, load_now = _core(cores.subject), _core(cores.load)
         used = _tree_seconds(pid) - tree
         busy, idle = load_now.busy - load.busy, load_now.idle - load.idle
-        return Usage(used, subject_now.busy - subject.busy - used, busy / (busy + idle or 1))
+        stolen = subject_now.stolen - subject.stolen
+        strangers = subject_now.busy - subject.busy - used - stolen
+        return Usage(used, strangers, stolen, busy / (busy + idle or 1))
 
     return since
 
@@ -46,13 +50,14 @@ def resident_bytes(pid: int) -> int:
 class _CoreTime(NamedTuple):
     busy: float
     idle: float
+    stolen: float
 
 
 def _core(number: int) -> _CoreTime:
     line = re.findall(rf"^cpu{number} (.*)", Path("/proc/stat").read_text(), re.MULTILINE)[0]
     ticks = [int(field) for field in line.split()[:8]]
     idle = ticks[3] + ticks[4]
-    return _CoreTime((sum(ticks) - idle) / _TICKS, idle / _TICKS)
+    return _CoreTime((sum(ticks) - idle) / _TICKS, idle / _TICKS, ticks[7] / _TICKS)
 
 
 def _tree_seconds(root: int) -> float:
