@@ -24,7 +24,6 @@ class LogoutToken:
     sub: str | None
     sid: str | None = field(repr=False)
     jti: str
-    issued_at: float
     expires_at: float
     """When it stops being accepted, leeway included: remember `jti` until then."""
 
@@ -62,4 +61,4 @@ def check_logout_token(verified: VerifiedJwt, client_id: str, now: float) -> Log
         raise LOGOUT_TOKEN.fault("claim_missing", "needs a jti, and a sub or a sid")
     if not all(value is None or (isinstance(value, str) and value) for value in (sub, sid, jti)):
         raise LOGOUT_TOKEN.fault("claim_invalid", "has a sub, sid or jti that is not text")
-    return LogoutToken(claims["iss"], sub, sid, jti, claims["iat"], claims["exp"] + jwts.LEEWAY)
+    return LogoutToken(claims["iss"], sub, sid, jti, claims["exp"] + jwts.LEEWAY)

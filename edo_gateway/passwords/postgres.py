@@ -42,21 +42,13 @@ WITH account AS (
       WHERE d.datname = $2 AND NOT has_database_privilege(r.oid, d.oid, 'CONNECT'))
 )
 """
-_ROLE = """
-SELECT json_build_array(account.oid::bigint, ARRAY(
-  WITH RECURSIVE held(oid) AS (
-    SELECT account.oid
-    UNION SELECT m.roleid FROM pg_auth_members m JOIN held ON m.member = held.oid)
-  SELECT rolname FROM pg_roles JOIN held USING (oid) WHERE oid <> account.oid ORDER BY 1))
-FROM account
-"""
+_ROLE = "SELECT to_json(account.oid::bigint) FROM account"
 
 
 @dataclass(frozen=True)
 class Role:
     id: int
     """Tells the role from a later one of the same name."""
-    member_of: tuple[str, ...]
 
 
 class Postgres:
@@ -90,7 +82,7 @@ class Postgres:
 
     def role(self, user: str, deadline: float) -> Role | None:
         found = self.ask_about(user, _ROLE, deadline)
-        return None if found is None else Role(found[0], tuple(found[1]))
+        return None if found is None else Role(found)
 
     def ask_about(self, user: str, sql: str, deadline: float) -> Any:
         """Runs a query for one JSON value `FROM account`, which is empty, and the answer None,

@@ -26,7 +26,6 @@ _FORMAT = MAGIC + bytes([_VERSION])
 _HEAD = len(_FORMAT) + 8
 _JSON = b"j"
 _WIDE_JSON = b"w"  # beyond orjson: integers over 64 bits, lone surrogates, deep nesting
-_BYTES = b"b"
 
 _REPLACE = """
 if redis.call('GETRANGE', KEYS[1], 0, #ARGV[1] - 1) ~= ARGV[1] then return 0 end
@@ -86,14 +85,6 @@ class Records:
         expiry = ("KEEPTTL",) if ttl is None else ("PX", _milliseconds(ttl))
         arguments = (revision, self.seal(key, record), *expiry)
         return bool(await self._replace([key], arguments, durable=durable))
-
-    async def put_bytes(self, key: str, content: bytes, ttl_seconds: float) -> None:
-        sealed = self._seal(key, _BYTES + content)
-        await self._run(key, ("SET", key, sealed, "PX", _milliseconds(ttl_seconds)))
-
-    async def take_bytes(self, key: str) -> bytes | None:
-        content = self._open(key, await self._run(key, ("GETDEL", key)))
-        return content[1:] if content.startswith(_BYTES) else None
 
     def seal(self, key: str, record: Mapping[str, Any]) -> bytes:
         """For scripts. Keep the value at `key`, as a string or in a hash, or `reseal` misses it."""

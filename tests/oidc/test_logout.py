@@ -1,5 +1,6 @@
 """The URL that signs out at a provider, and the tokens by which a provider signs users out."""
 
+import jwt
 import pytest
 
 from edo_gateway.oidc.provider import provider_of_logout_token
@@ -36,7 +37,8 @@ async def test_a_logout_token_names_a_user_or_a_session(provider, client, sub, s
     text = provider.logout_token({"typ": ABSENT}, sub=sub or ABSENT, sid=sid or ABSENT)
     token = await client.check_logout_token(text)
     assert (token.iss, token.sub, token.sid) == (provider.issuer, sub, sid)
-    assert token.expires_at == token.issued_at + 120 + 60  # replays count until the leeway ends
+    expiry = jwt.decode(text, options={"verify_signature": False})["exp"]
+    assert token.expires_at == expiry + 60  # replays count until the leeway ends
 
 
 @pytest.mark.parametrize(

@@ -168,10 +168,8 @@ async def test_a_role_without_connect(postgres, accounts_with, user):
 
 
 async def test_a_role_made_again_is_another(postgres, accounts):
-    postgres.sql("CREATE ROLE staff; CREATE ROLE clerks IN ROLE staff")
-    name = postgres.create_user("right", options="IN ROLE clerks")
+    name = postgres.create_user("right")
     first = await accounts.role(name)
-    assert first.member_of == ("clerks", "staff")
     postgres.sql(f"DROP ROLE {name}")
     assert await accounts.role(name) is None
     postgres.create_user("right", name)

@@ -65,15 +65,6 @@ async def test_only_one_of_many_takes_a_record(store, other):
     assert [record for record in taken if record] == [ALICE]
 
 
-async def test_a_saved_body_comes_back_once(store):
-    key = store.key("body")
-    for body in (b"", b'j{"sub":"mallory"}', bytes(range(256)) * 4096):
-        await store.records.put_bytes(key, body, 60)
-        assert await store.records.get(key) is None
-        assert await store.records.take_bytes(key) == body
-        assert await store.records.take_bytes(key) is None
-
-
 async def test_replace_loses_to_another_write_and_never_revives(store):
     key = store.key("session")
     await store.records.put(key, ALICE, 60)
@@ -95,9 +86,8 @@ async def test_replace_loses_to_another_write_and_never_revives(store):
 
 async def test_secrets_rotate_with_nothing_lost(store):
     keys = [store.key("session", str(n)) for n in range(120)]
-    table, body = store.key("table"), store.key("body")
+    table = store.key("table")
     await asyncio.gather(*(store.records.put(key, ALICE, 600) for key in keys))
-    await store.records.put_bytes(body, b"a=1", 600)
     await store.call("HSET", table, "sealed", store.records.seal(table, ALICE), "name", "edo:x")
     await store.call("SET", store.key("plain"), "edo_text")
     _, revision = await store.records.get_for_update(keys[0])
@@ -106,12 +96,11 @@ async def test_secrets_rotate_with_nothing_lost(store):
 
     store.use_keyring(Keyring([NEW_SECRET, STORE_SECRET]))
     await store.records.put(store.key("recent"), ALICE, 600)
-    assert await store.reseal() == ResealCounts(resealed=122, current=1, unreadable=1)
+    assert await store.reseal() == ResealCounts(resealed=121, current=1, unreadable=1)
 
     store.use_keyring(Keyring([NEW_SECRET]))
     assert await asyncio.gather(*map(store.records.get, keys)) == [ALICE] * 120
     assert store.records.open(table, await store.call("HGET", table, "sealed")) == ALICE
-    assert await store.records.take_bytes(body) == b"a=1"
     assert 500 < await store.call("TTL", keys[0]) <= 600
     assert await store.records.replace(keys[0], {"n": 1}, revision), "an update under way goes on"
 
