@@ -24,9 +24,8 @@ def check_websocket_origin(call: Call, identity: Identity) -> None:
     origin = call.headers.get("Origin")
     if origin is None or identity.credential != "session":
         return
-    # A proxy that asks by forward-auth keeps the Upgrade header to itself.
-    is_websocket = call.is_websocket or "Sec-WebSocket-Key" in call.headers
-    if is_websocket and origin_of(origin) != call.origin and origin not in call.site.cors_origins:
+    is_foreign = origin != call.origin and origin not in call.site.cors_origins
+    if is_foreign and call.is_websocket and origin_of(origin) != call.origin:
         message = f"A WebSocket must be opened by a page of {call.origin} or of `cors_origins`."
         raise Refusal(403, "cross_origin", message)
 

@@ -1,6 +1,6 @@
 """A session's record, and the ways in which one record follows from another. No I/O."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, Self
 
 from edo_gateway.core.keys import random_id
@@ -40,16 +40,20 @@ class Session:
     at_exp: int
     scopes: list[str]
     id_token: str
-    refresh_token: str | None
+    refresh_token: str | None = None
     refresh_at: float
     failing_since: float | None = None
     earlier_tags: dict[str, int] = field(default_factory=dict)
     """Tags that still resolve, with their expiry, so that a logout can remove them."""
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
+    def from_record(cls, name: str, record: dict[str, Any]) -> Self:
         # A newer gateway on the same store may have added fields.
-        return cls(**{name: record[name] for name in record.keys() & cls.__dataclass_fields__})
+        return cls(name=name, **{f: record[f] for f in record.keys() & cls.__dataclass_fields__})
+
+    def to_record(self) -> dict[str, Any]:
+        """Less its name, which is in its key, and the fields that are at their defaults."""
+        return {f: v for f, v in vars(self).items() if f != "name" and (v or f not in _OPTIONAL)}
 
     @property
     def iss(self) -> str:
@@ -71,6 +75,11 @@ class Session:
     @property
     def tags(self) -> dict[str, int]:
         return {**self.earlier_tags, self.at_tag: self.at_exp}
+
+
+_OPTIONAL = frozenset(
+    f.name for f in fields(Session) if f.default is not MISSING or f.default_factory is not MISSING
+)
 
 
 def user_name(iss: str, sub: str) -> str:

@@ -75,16 +75,16 @@ class Sessions:
 
     async def get(self, name: str) -> Session | None:
         record = await self._records.get(self.key(name))
-        return Session.from_record(record) if record else None
+        return Session.from_record(name, record) if record else None
 
     async def get_for_update(self, name: str) -> tuple[Session, Revision] | None:
         found = await self._records.get_for_update(self.key(name))
-        return (Session.from_record(found[0]), found[1]) if found else None
+        return (Session.from_record(name, found[0]), found[1]) if found else None
 
     async def update(self, old: Session, new: Session, revision: Revision) -> bool:
         """False if the session has changed or ended since it was read."""
         key, ttl = self.key(new.name), new.expires_at - self._clock()
-        if not await self._records.replace(key, vars(new), revision, ttl):
+        if not await self._records.replace(key, new.to_record(), revision, ttl):
             return False
         await asyncio.gather(
             self._store.announce(key, wait=False),
@@ -127,7 +127,7 @@ class Sessions:
         record, _ = await asyncio.gather(
             self._records.take(self.key(old.name)), self._note_successor(old, successor)
         )
-        last = Session.from_record(record) if record else old
+        last = Session.from_record(old.name, record) if record else old
         ttl = int(self._settings.sign_in_timeout * 1000) + 1
         await asyncio.gather(
             self._store.announce(self.key(old.name), wait=False),
@@ -172,7 +172,9 @@ class Sessions:
 
     async def _write(self, session: Session, ttl: float) -> None:
         for _ in range(_MOST_CONFLICTS):
-            if await self._records.put(self.key(session.name), vars(session), ttl, only_new=True):
+            if await self._records.put(
+                self.key(session.name), session.to_record(), ttl, only_new=True
+            ):
                 return
             if found := await self.get_for_update(session.name):
                 sibling, revision = found
@@ -199,7 +201,7 @@ class Sessions:
         await self.tokens.remove(tags, durable=durable)
         if (record := await self._records.take(self.key(name), durable=durable)) is None:
             return None
-        session = Session.from_record(record)
+        session = Session.from_record(name, record)
         await self.tokens.remove(session.tags.keys() - tags, durable=durable)
         return session
 
@@ -216,10 +218,10 @@ class Sessions:
         return [self._user_index(session.user), *by_sid]
 
     def _user_index(self, user: str) -> str:
-        return self._store.key("user-sessions", user)
+        return self._store.key("of-user", user)
 
     def _sid_index(self, iss: str, sid: str) -> str:
-        return self._store.key("sid-sessions", short_digest(iss, sid))
+        return self._store.key("of-sid", short_digest(iss, sid))
 
     def _successor(self, name: str) -> str:
         return self._store.key("successor", name)

@@ -26,7 +26,6 @@ class TokenStore:
     async def put(self, session: Session) -> None:
         record = {
             "id": session.access_token,
-            "tag": session.at_tag,
             "expires": rfc3339(session.at_exp),
             "issuer": session.iss,
             "scope": session.scopes,
@@ -36,12 +35,13 @@ class TokenStore:
         await self._store.records.put(self._key(session.at_tag), record, seconds)
         if self._share:
             shared, ttl = _SHARED_PREFIX + session.at_tag, max(math.ceil(seconds), 1)
-            await self._store.call("SET", shared, orjson.dumps(record), "EX", ttl)
+            content = orjson.dumps(record | {"tag": session.at_tag})
+            await self._store.call("SET", shared, content, "EX", ttl)
 
     async def get(self, tag: str) -> dict[str, Any] | None:
         record = await self._store.records.get(self._key(tag))
         if record and datetime.fromisoformat(record["expires"]).timestamp() > self._clock():
-            return record
+            return record | {"tag": tag}
         return None
 
     async def remove(self, tags: Collection[str], *, durable: bool = False) -> None:
