@@ -3,14 +3,15 @@
 Other cookies are never parsed, so they pass byte for byte however odd they are.
 """
 
+import re
+
 SESSION_COOKIE = "X-Edo-Auth-User"
 """The session cookie. Any other cookie of the gateway's is named this, a hyphen and more."""
 
 SAVED_FORM_COOKIE = SESSION_COOKIE + "-Form"
 """Lives for a moment after sign-in, and says that a saved form may be waiting."""
 
-_OWN = SESSION_COOKIE.encode()
-_OWN_PREFIXES = (_OWN + b"=", _OWN + b"-", _OWN + b" ", _OWN + b"\t")
+_OWN_PAIR = re.compile(rb";[ \t]*+%b[-= \t][^;]*" % SESSION_COOKIE.encode())
 
 
 def cookie_values(header: str, name: str) -> list[str]:
@@ -26,9 +27,6 @@ def cookie_values(header: str, name: str) -> list[str]:
 
 def without_own_cookies(header: bytes) -> bytes:
     """The header less the gateway's cookies; empty if nothing else is left."""
-    if _OWN not in header:
-        return header
-    kept = [
-        pair for pair in header.split(b";") if not pair.lstrip(b" \t").startswith(_OWN_PREFIXES)
-    ]
-    return b";".join(kept).lstrip(b" \t")
+    # With a separator in front, the first pair looks like every other.
+    kept, dropped = _OWN_PAIR.subn(b"", b";" + header)
+    return kept[1:].lstrip(b" \t") if dropped else header

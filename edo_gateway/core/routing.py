@@ -6,6 +6,7 @@ A request is refused when another reading of its path falls under a route with o
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Generic, TypeVar
 from urllib.parse import quote
 
@@ -20,6 +21,8 @@ _ESCAPE = re.compile(r"%[0-9a-fA-F]{2}")
 _ESCAPED_TEXT = re.compile(r"(?:%[89A-F][0-9A-F])+")
 _SENT_BARE = "!$&'()*+,=:@"
 _ANY_METHOD = "*"
+_MOST_REMEMBERED = 4096
+_LONGEST_REMEMBERED = 256
 _LONGEST_SPELLING = len("%F0%9F%98%80")  # of one character
 
 
@@ -113,8 +116,14 @@ class Router(Generic[T]):
         self._all_lower = decoded(literals) == _folded(decoded(literals))
         lengths = (len(_folded(s)) for entry in entries for s in segments_of(entry.path))
         self._past_any_literal = _LONGEST_SPELLING * (max(lengths, default=0) + 1)
+        self._remembered = lru_cache(_MOST_REMEMBERED)(self._choose)
 
     def choose(self, host: str, method: str, path: str) -> Entry[T]:
+        if len(path) > _LONGEST_REMEMBERED:
+            return self._choose(host, method, path)
+        return self._remembered(host, method, path)
+
+    def _choose(self, host: str, method: str, path: str) -> Entry[T]:
         plain = is_plain(path)
         others = (path,) if plain else {self._deciding_part(each) for each in readings(path)}
         by_method = self._exact.find(host, path if plain else _as_sent(self._deciding_part(path)))

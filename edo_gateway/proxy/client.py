@@ -4,11 +4,14 @@ aiohttp would build a header map and add Server and Content-Type of its own. The
 transport instead, and hands aiohttp a response that has nothing left to send.
 """
 
+import asyncio
 from functools import cache
 from http import HTTPStatus
 
 from aiohttp import HttpVersion11, web
 from aiohttp.abc import AbstractStreamWriter
+
+from edo_gateway.proxy.outbox import Outbox
 
 
 class Sent(web.StreamResponse):
@@ -58,14 +61,16 @@ def chunk(data: bytes) -> bytes:
 LAST_CHUNK = b"0\r\n\r\n"
 
 
-def send_head(
-    request: web.BaseRequest, status: int, header_lines: bytes, close: bool = False
+async def send_head(
+    outbox: Outbox, request: web.BaseRequest, status: int, header_lines: bytes, close: bool = False
 ) -> web.StreamResponse:
     """Answers with no body. `header_lines` is finished lines, each with its line break."""
     keep_alive = request.keep_alive and not close
-    transport = request.transport
-    if transport is not None and not transport.is_closing():
-        transport.write((_opening(status) + header_lines)[:-2] + end_of_head(request, keep_alive))
+    if (client := request.transport) is not None:
+        outbox.send(
+            client, (_opening(status) + header_lines)[:-2] + end_of_head(request, keep_alive)
+        )
+        await asyncio.sleep(0)  # or aiohttp could go on to the next request before the burst
     return sent(status, keep_alive)
 
 

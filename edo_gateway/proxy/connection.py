@@ -66,6 +66,9 @@ class Connection(asyncio.Protocol):
             if not transport.is_closing():
                 self._written += len(data) + len(more)
 
+    def is_closing(self) -> bool:
+        return self.transport.is_closing()
+
     def tunnel(self, data: bytes) -> None:
         """Writes what a WebSocket's client sent, and holds the client while the upstream lags."""
         self.write(data)

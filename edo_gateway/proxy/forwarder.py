@@ -11,6 +11,7 @@ from edo_gateway.proxy.client import end_of_head, sent
 from edo_gateway.proxy.connection import Connection
 from edo_gateway.proxy.failures import Failure, Fault
 from edo_gateway.proxy.headers import HeaderKinds
+from edo_gateway.proxy.outbox import Outbox
 from edo_gateway.proxy.pool import Pool
 from edo_gateway.proxy.requests import Outgoing, RequestWriter
 from edo_gateway.proxy.settings import RouteOptions
@@ -20,11 +21,14 @@ from edo_gateway.web.call import Call
 
 
 class Forwarder:
-    def __init__(self, route: RouteOptions, pools: Sequence[Pool], kinds: HeaderKinds) -> None:
+    def __init__(
+        self, route: RouteOptions, pools: Sequence[Pool], kinds: HeaderKinds, outbox: Outbox
+    ) -> None:
         self.route = route
         self.pools = list(pools)
         self.draining = False
         self._writer = RequestWriter(route, kinds)
+        self._outbox = outbox
         self._room = route.max_in_flight
         self._idle_timeout = route.idle_timeout
 
@@ -39,6 +43,7 @@ class Forwarder:
         order = self.pools if len(self.pools) == 1 else self._balanced()
         tries = Tries(order, call.method in SAFE_METHODS and not call.replay)
         self._room -= 1
+        self._outbox.requests += 1
         try:
             while True:
                 pool = tries.pool
@@ -57,6 +62,7 @@ class Forwarder:
                         _log(call, pool, failure)
         finally:
             self._room += 1
+            self._outbox.requests -= 1
 
     def _balanced(self) -> list[Pool]:
         if not self.pools:
@@ -83,7 +89,7 @@ class Forwarder:
             if upload:
                 upload.start(connection, outgoing.head(pool.address))
             else:
-                connection.write(outgoing.head(pool.address))
+                self._outbox.send(connection, outgoing.head(pool.address))
             await _head(request, connection, upload)
             client = request.transport
             if client is None or client.is_closing():
@@ -92,7 +98,8 @@ class Forwarder:
             turned_down = reply.status >= 300 and upload and not upload.finished
             keep_alive = request.keep_alive and not (self.draining or turned_down)
             if reply.done and reply.sized:
-                client.write(reply.head + end_of_head(request, keep_alive) + connection.take())
+                whole = reply.head + end_of_head(request, keep_alive) + connection.take()
+                self._outbox.send(client, whole)
                 response: web.StreamResponse = sent(reply.status, keep_alive)
             else:
                 stream = Stream(call, client, connection, self.route.stream_idle_timeout)

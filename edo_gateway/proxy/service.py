@@ -14,6 +14,7 @@ from edo_gateway.proxy.credentials import passed_lines
 from edo_gateway.proxy.failures import Failure
 from edo_gateway.proxy.forwarder import Forwarder
 from edo_gateway.proxy.headers import HeaderKinds
+from edo_gateway.proxy.outbox import Outbox
 from edo_gateway.proxy.pool import Pool
 from edo_gateway.proxy.settings import RouteOptions
 from edo_gateway.web.call import Call
@@ -22,13 +23,14 @@ from edo_gateway.web.call import Call
 class Proxy:
     def __init__(self, identity_headers: Iterable[str] = ()) -> None:
         self._kinds = HeaderKinds(identity_headers)
+        self._outbox = Outbox()
         self._contexts: dict[Path | None, ssl.SSLContext] = {}
         self._pools: dict[tuple[str, Path | None], Pool] = {}
         self._forwarders: list[Forwarder] = []
 
     def forwarder(self, route: RouteOptions) -> Forwarder:
         pools = [self._pool(url, route.upstream_ca_file) for url in dict.fromkeys(route.upstream)]
-        self._forwarders.append(Forwarder(route, pools, self._kinds))
+        self._forwarders.append(Forwarder(route, pools, self._kinds, self._outbox))
         return self._forwarders[-1]
 
     def passed_credentials(self, route: RouteOptions) -> Callable[[Call], bytes]:

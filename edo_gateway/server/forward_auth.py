@@ -14,6 +14,7 @@ from edo_gateway.core.refusal import Refusal
 from edo_gateway.core.targets import path_of
 from edo_gateway.proxy import send_head
 from edo_gateway.proxy.headers import IDENTITY_HEADERS
+from edo_gateway.proxy.outbox import Outbox
 from edo_gateway.web.call import Call
 from edo_gateway.web.responses import empty_response, redirect
 
@@ -60,6 +61,7 @@ class ForwardAuth:
     def __init__(self, proxy: str, claim_headers: Iterable[str]) -> None:
         self.draining = False
         self._proxy = proxy
+        self._outbox = Outbox()
         self._read = _READERS[proxy]
         self._paths = {PATH, REFUSAL_PATH} if proxy == "nginx" else {PATH}
         self._claim_headers = tuple(dict.fromkeys(claim_headers))
@@ -100,7 +102,7 @@ class ForwardAuth:
         response.headers["X-Edo-Reason"] = refusal.reason
         return response
 
-    def permit(self, call: Call, lines_for_app: bytes) -> web.StreamResponse:
+    async def permit(self, call: Call, lines_for_app: bytes) -> web.StreamResponse:
         if self._is_second_question(call):
             # As when another tab has just begun the renewal that this one was to begin.
             if call.method == "GET" and call.site.lists_host(call.host):
@@ -112,7 +114,7 @@ class ForwardAuth:
             absent = b",".join(name for name in self._replaced if name not in given)
             lines_for_app += b"x-envoy-auth-headers-to-remove: %b\r\n" % absent
         own = b"X-Request-ID: %b\r\nCache-Control: no-store\r\n" % call.id.encode()
-        return send_head(call.request, 200, lines_for_app + own, close=self.draining)
+        return await send_head(self._outbox, call.request, 200, lines_for_app + own, self.draining)
 
     def _is_second_question(self, call: Call) -> bool:
         return self._proxy == "nginx" and call.request.raw_path.startswith(REFUSAL_PATH)

@@ -208,6 +208,7 @@ class Listener:
                 break
         for task in adopting:
             task.cancel()
+        await asyncio.sleep(0)  # the reply of a request that has just ended is still queued
         for connection in list(self._connections):
             connection.cut()
         await self._http.shutdown(1)
@@ -236,7 +237,11 @@ class Listener:
         self._metrics.connections += 1
         if len(self._connections) >= self.max_connections:
             self.count_refusal("too_many_connections")
-            (self._oldest_idle() or connection).cut()
+            if (idle := self._oldest_idle()) is None:
+                connection.cut()
+                return
+            del self._connections[idle]
+            asyncio.get_running_loop().call_soon(idle.cut)  # its last reply may still be queued
         self._connections[connection] = None
 
     def leave(self, connection: _Connection) -> None:

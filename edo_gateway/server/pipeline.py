@@ -65,7 +65,7 @@ class Pipeline:
             forward_auth.adopt_original_request(call)
             gate, passes_freely = self._choose(call)
             identity_lines = b"" if passes_freely else await gate.admit(call)
-            return forward_auth.permit(call, identity_lines + gate.passed_credentials(call))
+            return await forward_auth.permit(call, identity_lines + gate.passed_credentials(call))
         except Refusal as refusal:
             if (bare := forward_auth.bare_refusal(call, refusal)) is None:
                 raise

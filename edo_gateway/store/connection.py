@@ -32,6 +32,7 @@ class Connection(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._reader = hiredis.Reader(notEnoughData=...)
         self._waiting: deque[tuple[asyncio.Future[Any], int]] = deque()
+        self._unsent = bytearray()
         self._ticks = 0
         self._timer: asyncio.TimerHandle | None = None
 
@@ -41,10 +42,13 @@ class Connection(asyncio.Protocol):
             raise StoreUnavailable(f"{self.name} closed the connection")
         if (
             len(self._waiting) >= MAX_WAITING
-            or self._transport.get_write_buffer_size() > MAX_UNSENT_BYTES
+            or self._transport.get_write_buffer_size() + len(self._unsent) > MAX_UNSENT_BYTES
         ):
             raise StoreUnavailable(f"too many commands are waiting for {self.name}")
-        self._transport.write(hiredis.pack_command(command))  # type: ignore[arg-type]
+        packed = hiredis.pack_command(command)  # type: ignore[arg-type]
+        if not self._unsent:
+            self._loop.call_soon(self._flush)
+        self._unsent += packed
         reply = self._loop.create_future()
         self._waiting.append((reply, self._ticks))
         if self._timer is None:
@@ -88,6 +92,12 @@ class Connection(asyncio.Protocol):
                     reply.set_result(value)
         except hiredis.ProtocolError:
             self.close("does not speak the Redis protocol")
+
+    def _flush(self) -> None:
+        """The commands of one turn of the event loop go out in one write."""
+        unsent, self._unsent = self._unsent, bytearray()
+        if self.is_open:
+            self._transport.write(unsent)
 
     def _tick(self) -> None:
         self._ticks += 1

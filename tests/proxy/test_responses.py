@@ -3,6 +3,7 @@
 import pytest
 
 from edo_gateway.proxy import send_head
+from edo_gateway.proxy.outbox import Outbox
 from tests.support.gateway import serving
 from tests.support.programs import eventually, free_port
 
@@ -191,7 +192,9 @@ async def test_a_surplus_reply_never_reaches_the_next_caller(begin, together):
 
 async def test_send_head(dial):
     async def handle(request):
-        return send_head(request, int(request.path[1:]), b"A: b\r\n", close=request.path == "/401")
+        return await send_head(
+            Outbox(), request, int(request.path[1:]), b"A: b\r\n", close=request.path == "/401"
+        )
 
     async with serving(handle, port := free_port()):
         client = await dial(port)

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import random
+import re
 import socket
 import ssl
 from contextlib import closing
@@ -14,6 +15,7 @@ from aiohttp import web
 
 from edo_gateway.proxy import send_head
 from edo_gateway.proxy.connection import Connection
+from edo_gateway.proxy.outbox import Outbox
 from edo_gateway.proxy.replies import ReplyParser
 from edo_gateway.proxy.streams import Stream
 from edo_gateway.proxy.uploads import Upload
@@ -153,7 +155,7 @@ async def test_a_client_that_pipelines_and_reads_nothing_is_held_back(dial):
 
     async def handle(request):
         answered.append(request.path)
-        return send_head(request, 200, b"A: %b\r\n" % (b"a" * len(BLOCK)))
+        return await send_head(Outbox(), request, 200, b"A: %b\r\n" % (b"a" * len(BLOCK)))
 
     async with serving(handle, port := free_port()):
         (await dial(port)).write(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n" * BLOCKS)
@@ -417,3 +419,15 @@ async def test_an_abandoned_upload_is_freed_at_once(start_forwarder, raw_upstrea
     assert alive() == 2
     client.close()
     await eventually(lambda: alive() <= 0, patience=10)
+
+
+async def test_replies_that_go_out_in_a_burst_keep_their_order(start_gateway, app, dial):
+    gateway = await start_gateway(routes=[{"path": "/app", "public": True, "upstream": app.url}])
+    clients = [await dial(int(gateway.url.rpartition(":")[2])) for _ in range(20)]
+    for client in clients:
+        client.send("GET /app/1 HTTP/1.1", "Host: a")
+        client.send("GET /nowhere HTTP/1.1", "Host: a")
+        client.send("GET /app/2 HTTP/1.1", "Host: a", "Connection: close")
+    for client in clients:
+        seen = re.findall(rb"/app/1|route_not_found|/app/2", await client.rest())
+        assert seen == [b"/app/1", b"route_not_found", b"/app/2"]
