@@ -10,6 +10,7 @@ from bench.provider import AUDIENCE, claims_of
 from bench.speed.browser import BROWSER_HEADERS
 from bench.speed.figures import Figure, Target, compared
 from bench.speed.stage import PAGE, Stage
+from bench.speed.usage import resident_bytes
 from edo_gateway.apikeys.text import hash_of, new_id, new_text
 from edo_gateway.core.cookies import SESSION_COOKIE
 from tests.support.gateway import run_command
@@ -28,7 +29,11 @@ def many_sessions(stage: Stage) -> list[Figure]:
         stage.signed_in("one session", plain),
         stage.load("100,000 sessions", crowded, [f"Cookie: {SESSION_COOKIE}={id_}" for id_ in ids]),
     )
-    return [compared("1 KB GET, 100,000 sessions", many, one, Target("≥", 0.8))]
+    growth = resident_bytes(crowded.process.pid) - resident_bytes(plain.process.pid)
+    return [
+        compared("1 KB GET, 100,000 sessions", many, one, Target("≥", 0.8)),
+        Figure("Worker memory for each cached session", growth / _MANY, "bytes", None),
+    ]
 
 
 def rules(stage: Stage) -> list[Figure]:
