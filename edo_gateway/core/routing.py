@@ -119,7 +119,7 @@ class Router(Generic[T]):
         self._remembered = lru_cache(_MOST_REMEMBERED)(self._choose)
 
     def choose(self, host: str, method: str, path: str) -> Entry[T]:
-        if len(path) > _LONGEST_REMEMBERED:
+        if len(path) + len(method) > _LONGEST_REMEMBERED:  # a header can supply the method
             return self._choose(host, method, path)
         return self._remembered(host, method, path)
 

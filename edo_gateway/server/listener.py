@@ -202,13 +202,15 @@ class Listener:
         adopting = [asyncio.create_task(self._adopt(client)) for client in self._close_port()]
         while (now := loop.time()) < deadline:
             await asyncio.sleep(0.05)
+            had_work = any(map(_has_work, self._connections))
+            await asyncio.sleep(0)  # the reply of a request that has just ended is still queued
             # A TLS connection is not listed until its handshake is over.
             may_come = self._connections or self.tls or not all(task.done() for task in adopting)
-            if not ((may_come and now < last_call) or any(map(_has_work, self._connections))):
+            has_work = had_work or any(map(_has_work, self._connections))
+            if not (has_work or (may_come and now < last_call)):
                 break
         for task in adopting:
             task.cancel()
-        await asyncio.sleep(0)  # the reply of a request that has just ended is still queued
         for connection in list(self._connections):
             connection.cut()
         await self._http.shutdown(1)
@@ -241,7 +243,7 @@ class Listener:
                 connection.cut()
                 return
             del self._connections[idle]
-            asyncio.get_running_loop().call_soon(idle.cut)  # its last reply may still be queued
+            asyncio.get_running_loop().call_soon(self._evict, idle, connection)
         self._connections[connection] = None
 
     def leave(self, connection: _Connection) -> None:
@@ -261,6 +263,14 @@ class Listener:
         if self._draining and not response.prepared:
             response.force_close()
         return response
+
+    def _evict(self, idle: _Connection, newcomer: _Connection) -> None:
+        """A turn after it was chosen, since its last reply may still have been queued then."""
+        if idle.transport and _has_work(idle):
+            self._connections[idle] = None
+            newcomer.cut()
+        else:
+            idle.cut()
 
     def _oldest_idle(self) -> _Connection | None:
         for connection in list(itertools.islice(self._connections, _EVICTION_CANDIDATES)):

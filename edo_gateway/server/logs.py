@@ -3,9 +3,11 @@
 Either way an event is one line, and whatever a user typed stays text within it.
 """
 
+import asyncio
 import json
 import logging
 import os
+import select
 import sys
 import time
 import traceback
@@ -23,33 +25,51 @@ from edo_gateway.web.audit import AUDIT_LOG
 
 Event = MutableMapping[str, Any]
 
+ACCESS_LOG = "access"
+
 _STDERR = 2
 _COLOURS = {"error": "\x1b[31m", "warning": "\x1b[33m"}
 
 
 class _Writer:
-    """The last step of structlog's chain. One write for each line keeps workers' lines whole."""
+    """The last step of structlog's chain.
+
+    Access lines wait for the end of the event loop's turn and go out together. No write is longer
+    than a pipe takes whole, unless one line is, so workers' lines do not mix.
+    """
 
     def __init__(self, *, readable: bool, audit_file: Path | None) -> None:
         self._render = _readable_line if readable else _json_line
         self._audit_file = audit_file
+        self._waiting = bytearray()
 
     def __call__(self, _logger: object, level: str, event: Event) -> Event:
         if error := event.pop("exc_info", None):
             event["traceback"] = _traceback(sys.exception() if error is True else error)
-        now = time.time()
-        stamp = f"{_second(int(now))}.{int(now % 1 * 1000):03}Z"
-        line = {"time": stamp, "level": "error" if level == "exception" else level, **event}
-        try:
-            _write_all(_STDERR, self._render(line))
-        except OSError as failure:
-            _report_lost_line(failure)
-        if self._audit_file and event.get("log") == AUDIT_LOG:
+        stamp = _stamp(time.time_ns() // 1_000_000)
+        fields = {"time": stamp, "level": "error" if level == "exception" else level, **event}
+        line, log = self._render(fields), event.get("log")
+        if len(self._waiting) + len(line) > select.PIPE_BUF:
+            self._flush()
+        if log == ACCESS_LOG and not self._waiting:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._waiting += line
+        if log != ACCESS_LOG:
+            self._flush()
+        if self._audit_file and log == AUDIT_LOG:
             try:
-                _append(self._audit_file, _json_line(line))
+                _append(self._audit_file, _json_line(fields))
             except OSError as failure:
                 _report_lost_line(failure)
         return {}
+
+    def _flush(self) -> None:
+        lines = bytes(self._waiting)
+        self._waiting.clear()
+        try:
+            _write_all(_STDERR, lines)
+        except OSError as failure:
+            _report_lost_line(failure)
 
 
 class _Bridge(logging.Handler):
@@ -83,8 +103,9 @@ def configure_logging(log_format: str, audit_file: Path | None) -> None:
 
 
 @lru_cache(maxsize=1)
-def _second(moment: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(moment))
+def _stamp(milliseconds: int) -> str:
+    second, rest = divmod(milliseconds, 1000)
+    return time.strftime(f"%Y-%m-%dT%H:%M:%S.{rest:03}Z", time.gmtime(second))
 
 
 def _json_line(event: Event) -> bytes:

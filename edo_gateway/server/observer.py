@@ -11,6 +11,7 @@ from aiohttp import web
 
 from edo_gateway.core.site import Site
 from edo_gateway.feature import Handler
+from edo_gateway.server.logs import ACCESS_LOG
 from edo_gateway.server.metrics import Metrics
 from edo_gateway.web.call import Call
 
@@ -25,7 +26,7 @@ class Observer:
         self._answer = answer
         self._site = site
         self._count = metrics.count_request
-        self._access_log = structlog.get_logger().bind(log="access") if access_log else None
+        self._access_log = structlog.get_logger().bind(log=ACCESS_LOG) if access_log else None
         prefix = secrets.token_hex(6)
         self._request_ids = map(f"{prefix}-{{:x}}".format, itertools.count(1))
 
@@ -64,7 +65,7 @@ class Observer:
             path=logged_path(call),
             route=route,
             status=status,
-            ms=round(seconds * 1000, 2),
+            ms=int(seconds * 100_000) / 100,
             iss=identity and identity.claims["iss"],
             sub=identity and identity.claims["sub"],
         )

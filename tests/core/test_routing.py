@@ -1,5 +1,6 @@
 import posixpath
 import re
+import tracemalloc
 from urllib.parse import unquote
 
 import pytest
@@ -84,6 +85,17 @@ def test_the_host_is_matched_first(host, path, expected):
 def test_a_tie_is_an_error(routes):
     with pytest.raises(ValueError, match="take the same requests"):
         router(*routes)
+
+
+def test_a_long_method_or_path_is_not_remembered():
+    routes = router("/")
+    tracemalloc.start()
+    for number in range(100):
+        routes.choose("h", f"{number}{'X' * 60000}", "/")
+        routes.choose("h", "GET", f"/{number}{'x' * 16000}")
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 500_000
 
 
 def test_template_values_are_decoded():

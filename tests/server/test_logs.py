@@ -1,3 +1,4 @@
+import asyncio
 import json
 import logging
 
@@ -27,6 +28,16 @@ def test_an_event_is_one_line_whatever_a_user_typed(capfd, log_format):
     assert line.endswith("\n")
     assert line[:-1].isprintable()
     assert "signed_in" in line
+
+
+async def test_access_lines_go_out_in_order_by_the_next_turn(capfd):
+    configure_logging("json", None)
+    log = structlog.get_logger()
+    for number in range(200):
+        log.info("request" if number != 77 else "other", log="access" * (number != 77), n=number)
+    await asyncio.sleep(0)
+    lines = map(json.loads, capfd.readouterr().err.splitlines())
+    assert [line["n"] for line in lines] == list(range(200))
 
 
 def test_only_the_audit_log_goes_to_its_file(capfd, tmp_path):
