@@ -46,7 +46,8 @@ def test_relative_links_resolve(page):
 
 def test_the_readme_links_to_every_page():
     readme = PAGES[ROOT / "README.md"]
-    assert [p.name for p in ROOT.glob("docs/*") if f"(docs/{p.name})" not in readme] == []
+    pages = [p.name for p in ROOT.glob("docs/*") if p.suffix != ".svg"]
+    assert [name for name in pages if f"(docs/{name})" not in readme] == []
 
 
 def toml_examples():
