@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from edo_gateway.store.connection import Connection, info_of
 from edo_gateway.store.dialer import Dialer
 from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.link import Node
@@ -105,6 +106,9 @@ class Cluster:
             connection = await node.shared.connection()
             if not (slots := await connection.call("CLUSTER", "SLOTS")):
                 raise StoreUnavailable(f"{connection.name} knows of no slots")
+            # A master that is cut off from its peers goes on naming itself after it was replaced.
+            if any(self._owners) and await _is_down(connection):
+                raise StoreUnavailable(f"{connection.name} says that the Cluster is down")
         except (StoreUnavailable, CommandError) as error:
             self._trouble = str(error)
             return False
@@ -131,6 +135,12 @@ class Cluster:
             self._owners[first : last + 1] = [self._node(master)] * (last + 1 - first)
         for address in self._nodes.keys() - members - set(self._seeds):
             self._nodes.pop(address).close()
+
+
+async def _is_down(connection: Connection) -> bool:
+    """A user who may not ask has to take the node's word."""
+    info = await connection.send(("CLUSTER", "INFO"))
+    return isinstance(info, bytes) and info_of(info).get("cluster_state") != "ok"
 
 
 def _reachable(host: str, port: int, origin: Node) -> HostPort:

@@ -77,6 +77,26 @@ async def test_cluster_moves_a_slot_and_replaces_a_killed_master(tmp_path):
         await revocation_outlives_the_master(cluster, "{edo:changes}revoked", "{edo:changes}kept")
 
 
+async def test_a_master_cut_off_from_its_peers_does_not_get_its_slots_back(tmp_path):
+    with RedisCluster(tmp_path, node_timeout_ms=1000) as cluster:
+        key, old = "{edo:changes}kept", cluster.master_of("edo:changes")
+        peers = [server for server in cluster.servers if server is not old]
+        async with opened_store(cluster.settings) as store:
+            await store.records.put(key, ALICE, 600, durable=True)
+            cluster.cut_off(old)
+            await eventually(lambda: all(has_replaced(peer, old) for peer in peers), patience=60)
+            assert str(old.port) in str(old.call("CLUSTER", "SLOTS")), "it still names itself"
+            await once_served(lambda: store.records.get(key))
+            for _ in range(2 * len(cluster.servers)):  # every node has its turn
+                await store._client.topology.refresh()  # noqa: SLF001
+                assert await store.records.get(key) == ALICE
+
+
+def has_replaced(peer, old):
+    masters = [master[1] for _, _, master, *_ in peer.call("CLUSTER", "SLOTS")]
+    return old.port not in masters and b"cluster_state:ok" in peer.call("CLUSTER", "INFO")
+
+
 async def slot_moves_under_a_worker(cluster):
     key = "edo:moving"
     source, slot = cluster.master_of(key), slot_of(key)

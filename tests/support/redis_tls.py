@@ -4,7 +4,7 @@ import ssl
 
 from tests.support.certificates import self_signed
 
-ACL_RULES = "+@all -@dangerous +info +cluster|slots"
+ACL_RULES = "+@all -@dangerous +info +cluster|slots +cluster|info"
 """As docs/store.md gives them."""
 PASSWORD = "p@ss/w:rd%20#?"
 

@@ -17,6 +17,8 @@ from edo_gateway.store.connection import info_of
 from edo_gateway.store.embedded import server_binary
 from tests.support.programs import free_port, need_program, wait_for_port
 
+_EVERY_PACKET = -2
+
 
 def wait_until(condition, patience=60):
     """`eventually`, for code that has no event loop. A server that is not up yet counts as no."""
@@ -178,6 +180,7 @@ class RedisCluster(Started):
             "cluster-enabled yes",
             f"cluster-node-timeout {node_timeout_ms}",
             "cluster-allow-replica-migration no",
+            "enable-debug-command local",
             "repl-ping-replica-period 1",
         ]
         self.servers = self.processes = [
@@ -207,6 +210,10 @@ class RedisCluster(Started):
         ranges = witness.call("CLUSTER", "SLOTS")
         port = next(found[2][1] for found in ranges if found[0] <= slot_of(key) <= found[1])
         return next(server for server in self.servers if server.port == port)
+
+    def cut_off(self, server):
+        """It hears nothing more from its peers, but still answers clients. Needs Valkey."""
+        server.call("DEBUG", "DROP-CLUSTER-PACKET-FILTER", _EVERY_PACKET)
 
     def _knows_everyone(self, server):
         is_ok = b"cluster_state:ok" in server.call("CLUSTER", "INFO")
