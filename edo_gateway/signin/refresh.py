@@ -1,15 +1,18 @@
 """Renewing a session's access token with its refresh token.
 
 A refresh token may work only once. So one worker calls the provider, under a lock that outlasts the
-call, no client can cancel it, and the answer is saved even through a short outage of the store.
+call, no client can cancel it, and the answer is saved even through an outage or a failover of the
+store. Saving is by compare-and-set, so it never revives a session that has ended meanwhile.
 """
 
 import asyncio
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -28,12 +31,29 @@ PATIENCE = 3
 
 RETRY_PAUSE = 5
 _CALLS_PER_REFRESH = 5
-_SAVING_PATIENCE = 20
+_LOCK_MARGIN = 40
+_REPLICA_PATIENCE = 5
 _POLL_PAUSE = 0.25
 
+_LOCK = """
+if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return false end
+return redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2])
+"""
 _UNLOCK = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
 
 log = structlog.get_logger()
+
+
+class _Lock(NamedTuple):
+    key: str
+    holder: str
+    seconds: int
+
+
+class _Running(NamedTuple):
+    task: asyncio.Task[None]
+    settled: asyncio.Future[None]
+    deadline: float
 
 
 class Refresher:
@@ -50,39 +70,72 @@ class Refresher:
         self._store = services.store
         self._clock = services.clock
         self._links = services.links
+        self._lock = services.store.script(_LOCK)
         self._unlock = services.store.script(_UNLOCK)
-        self._running: dict[str, tuple[asyncio.Task[None], float]] = {}
+        self._running: dict[str, _Running] = {}
         self.slow_providers: set[str] = set()
         """Those whose latest refresh here took longer than a request would wait."""
 
     def start(self, name: str) -> None:
         if name not in self._running:
+            settled = asyncio.get_running_loop().create_future()
             task = self._background.start(self._refresh_if_due(name))
-            self._running[name] = (task, monotonic() + PATIENCE)
+            self._running[name] = _Running(task, settled, monotonic() + PATIENCE)
             task.add_done_callback(lambda _: self._running.pop(name))
 
     async def wait(self, name: str) -> None:
         """Raises what kept the refresh from being tried at all, such as a store that is full."""
-        task, deadline = self._running[name]
-        if (left := deadline - monotonic()) > 0 and (await asyncio.wait([task], timeout=left))[0]:
-            task.result()
+        task, settled, deadline = self._running[name]
+        if (left := deadline - monotonic()) > 0:
+            await asyncio.wait([task, settled], timeout=left, return_when=asyncio.FIRST_COMPLETED)
+            if task.done():
+                task.result()
+
+    def _settle(self, name: str) -> None:
+        """Lets requests go on, since it is the store that is being waited for."""
+        if not (settled := self._running[name].settled).done():
+            settled.set_result(None)
 
     async def _refresh_if_due(self, name: str) -> None:
-        lock, holder = self._store.key("refresh-lock", name), random_id()
+        key, holder = self._store.key("refresh-lock", name), random_id()
         while session := await self._due(name):
             calls = _CALLS_PER_REFRESH * self._providers[session.provider].settings.timeout
-            ttl = int(calls + 2 * _SAVING_PATIENCE)
-            if not await self._store.call("SET", lock, holder, "NX", "EX", ttl):
-                await self._store.changed(self._sessions.key(name), _POLL_PAUSE)
-                continue
+            lock = _Lock(key, holder, int(calls + _LOCK_MARGIN))
+            may_hold = True  # a write that fails may have happened
             try:
-                # The last holder may have finished between the reading and the lock.
-                if session := await self._due(name):
-                    await self._refresh(session)
+                if may_hold := await self._take(lock, name):
+                    # The last holder may have finished between the reading and the lock.
+                    if session := await self._due(name):
+                        await self._refresh(session)
+                    return
             finally:
-                with suppress(StoreUnavailable):
-                    await self._unlock([lock], [holder])
-            return
+                if may_hold and not await self._release(lock):
+                    self._background.start(self._release_later(lock))
+            await self._store.changed(self._sessions.key(name), _POLL_PAUSE)
+
+    async def _take(self, lock: _Lock, name: str) -> bool:
+        """A lock that a failover lost would let a second worker spend the same token."""
+        take = partial(self._lock, [lock.key], [lock.holder, lock.seconds])
+        if not await take():
+            return False
+        deadline = monotonic() + _REPLICA_PATIENCE
+        while monotonic() < deadline:
+            with suppress(StoreUnavailable):
+                return bool(await take(durable=True))
+            self._settle(name)
+            await asyncio.sleep(_POLL_PAUSE)
+        return bool(await take())
+
+    async def _release(self, lock: _Lock) -> bool:
+        with suppress(StoreUnavailable):
+            await self._unlock([lock.key], [lock.holder])
+            return True
+        return False
+
+    async def _release_later(self, lock: _Lock) -> None:
+        deadline = monotonic() + lock.seconds
+        while monotonic() < deadline and not await self._release(lock):  # noqa: ASYNC110
+            await asyncio.sleep(_POLL_PAUSE)
 
     async def _due(self, name: str) -> Session | None:
         session = await self._sessions.get(name)
@@ -130,19 +183,29 @@ class Refresher:
             audit("session_ended", None, reason=refusal.reason, **session.facts)
 
     async def _save(self, session: Session, news: dict[str, Any], now: float) -> None:
+        """This worker has the only copy, so it insists for as long as the session could last."""
+        replicas_by = math.inf
+        while self._clock() < session.expires_at:
+            with suppress(StoreUnavailable):
+                await self._write(session, news, now)
+                replicas_by = min(replicas_by, monotonic() + _REPLICA_PATIENCE)
+                if monotonic() >= replicas_by or await self._is_replaced_for_good(session):
+                    return
+            self._settle(session.name)
+            await asyncio.sleep(_POLL_PAUSE)
+
+    async def _write(self, session: Session, news: dict[str, Any], now: float) -> None:
         renewed = refreshed(session, news, now)
-        deadline = monotonic() + _SAVING_PATIENCE
-        while True:
-            try:
-                await self._sessions.tokens.put(renewed)
-                current = await self._change(session, lambda s: refreshed(s, news, now))
-                if current is None or renewed.at_tag not in current.tags:
-                    await self._sessions.tokens.remove([renewed.at_tag])
-                return
-            except StoreUnavailable:
-                if monotonic() > deadline:
-                    raise
-                await asyncio.sleep(_POLL_PAUSE)
+        await self._sessions.tokens.put(renewed)
+        current = await self._change(session, lambda s: refreshed(s, news, now))
+        if current is None or renewed.at_tag not in current.tags:
+            await self._sessions.tokens.remove([renewed.at_tag])
+
+    async def _is_replaced_for_good(self, old: Session) -> bool:
+        """Waits for the replicas, and reads again in case the write went to a deposed master."""
+        await self._store.call("EXISTS", self._sessions.key(old.name), durable=True)
+        current = await self._sessions.get(old.name)
+        return current is None or current.at_tag != old.at_tag
 
     async def _change(self, read: Session, change: Callable[[Session], Session]) -> Session | None:
         """Changes the session if it still has the token that was read, and returns it as it is."""
