@@ -22,8 +22,9 @@ PUBLIC_URL = "http://localhost"
 ADMIN_TOKEN = "a-token-that-is-only-for-the-fault-run"
 USER_HEADER = "X-Fault-Run-User"
 PATIENCE = 5
-# Short, so that token refreshes fall into every fault.
 TOKEN_LIFETIME = 20
+# Each session is then refreshed every 4 s: before a fault of the store, during it and after it.
+BRIEF_TOKEN_LIFETIME = 6
 
 Table = dict[str, Any]
 
@@ -67,6 +68,24 @@ class Stage:
     def wrong_admissions(self) -> list[str]:
         return self._ledger.read_text().splitlines()
 
+    @asynccontextmanager
+    async def amid_a_refresh(self) -> AsyncIterator[None]:
+        """The provider answers a refresh as the block ends, so saving that meets the fault."""
+        arrived, released = asyncio.Event(), asyncio.Event()
+
+        async def hold(request: web.Request) -> None:
+            if "refresh_token" in await request.post():
+                arrived.set()
+                await released.wait()
+
+        self.provider.intercept["token"] = hold
+        try:
+            await asyncio.wait_for(arrived.wait(), 2 * BRIEF_TOKEN_LIFETIME)
+            yield
+        finally:
+            del self.provider.intercept["token"]
+            released.set()
+
     async def start_app(self, port: int) -> Server:
         command = [sys.executable, "-m", "bench.faults.app", port, self._ledger]
         folder = self._programs.new_folder("app")
@@ -98,9 +117,11 @@ class Stage:
 
 @asynccontextmanager
 async def staged(
-    programs: Programs, each_gateway: Sequence[Table], module: str
+    programs: Programs, each_gateway: Sequence[Table], module: str, brief_tokens: bool
 ) -> AsyncIterator[Stage]:
     provider = ScriptedProvider(time.time, token_lifetime=TOKEN_LIFETIME)
+    if brief_tokens:
+        provider.token_lifetime, provider.single_use_refresh = BRIEF_TOKEN_LIFETIME, True
 
     def choose_user(request: web.Request) -> None:
         provider.user = {"sub": request.headers[USER_HEADER]}

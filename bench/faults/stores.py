@@ -11,12 +11,15 @@ from bench.faults import credentials
 from bench.faults.credentials import Credential
 from bench.faults.load import NO_ANSWER, Load
 from bench.faults.relay import Relay
-from bench.faults.stage import Gateway, Stage
+from bench.faults.stage import PATIENCE, Gateway, Stage
 from bench.faults.trial import Trial, last_failure_after
+from bench.programs import RunFailed
+from edo_gateway.signin.ids import session_name
 from tests.support.programs import eventually
 from tests.support.redis_topologies import RedisCluster, RedisServer, SentinelGroup, wait_until
 
 _OUTAGE = 5
+_MOST_SIGN_INS = 50
 _STREAM = "edo:changes"
 
 
@@ -33,8 +36,10 @@ async def redis_frozen(trial: Trial) -> None:
 async def _outage(
     trial: Trial, redis: RedisServer, begin: Callable[[], None], end: Callable[[], None]
 ) -> None:
-    async with trial.under_load({"store": redis.settings}) as (_, load):
-        await asyncio.to_thread(begin)
+    trial.brief_tokens = True
+    async with trial.under_load({"store": redis.settings}) as (stage, load):
+        async with stage.amid_a_refresh():
+            await asyncio.to_thread(begin)
         await asyncio.sleep(_OUTAGE)
         await asyncio.to_thread(end)
         back = time.monotonic()
@@ -76,12 +81,14 @@ async def cluster_master_killed(trial: Trial) -> None:
 async def _failover(
     trial: Trial, store: SentinelGroup | RedisCluster, master: RedisServer, end: Callable[[], None]
 ) -> None:
+    trial.brief_tokens = True
     replicas = [s for s in store.servers if s.info().get("master_port") == str(master.port)]
     async with trial.under_load({"store": store.settings}) as (stage, load):
-        victim = await _victim(stage, load)
+        victim = await _victim_on(master, stage, load)
         waited = await _waits_for(replicas, stage.gateways[0], victim)
-        await load.revoke(stage.gateways[0], victim)
-        await asyncio.to_thread(end)
+        async with stage.amid_a_refresh():
+            await load.revoke(stage.gateways[0], victim)
+            await asyncio.to_thread(end)
         await asyncio.to_thread(wait_until, lambda: any(map(_is_master, replicas)))
         promoted = time.monotonic()
         await asyncio.sleep(4)
@@ -112,7 +119,17 @@ async def _victim(stage: Stage, load: Load) -> Credential:
     return victim
 
 
+async def _victim_on(master: RedisServer, stage: Stage, load: Load) -> Credential:
+    for _ in range(_MOST_SIGN_INS):
+        victim = await _victim(stage, load)
+        # KEYS, because a Cluster node answers EXISTS with MOVED.
+        if master.call("KEYS", f"edo:session:{session_name(victim.secret)}"):
+            return victim
+    raise RunFailed(f"None of {_MOST_SIGN_INS} sessions was stored on the master that is to fail.")
+
+
 async def cut_off(trial: Trial) -> None:
+    trial.brief_tokens = True
     redis = trial.redis()
     relay = Relay(redis.port)
     async with relay.listening():
@@ -121,7 +138,8 @@ async def cut_off(trial: Trial) -> None:
             near, far = stage.gateways
             victim = await _victim(stage, load)
             last_echo = await _chat(stage, far, victim)
-            relay.passing.clear()
+            async with stage.amid_a_refresh():
+                relay.passing.clear()
             await load.revoke(near, victim)
             await _insist(load, far, victim, seconds=3)
             relay.passing.set()
@@ -139,9 +157,11 @@ async def cut_off(trial: Trial) -> None:
 async def _chat(stage: Stage, gateway: Gateway, user: Credential) -> asyncio.Task[float]:
     """Talks on a WebSocket until it is closed. The task gives when the last echo was sent for."""
     socket = await stage.http.ws_connect(f"{gateway.public.url}/ui/socket", headers=user.headers())
+    await socket.send_str(str(time.time()))
+    first_echo = float(await socket.receive_str(timeout=PATIENCE))
 
     async def talk() -> float:
-        echoed = time.time()
+        echoed = first_echo
         with suppress(*NO_ANSWER):
             await socket.send_str(str(time.time()))
             async for message in socket:
@@ -161,10 +181,12 @@ async def _insist(load: Load, gateway: Gateway, victim: Credential, seconds: int
 
 
 async def embedded_killed(trial: Trial) -> None:
+    trial.brief_tokens = True
     data_dir = trial.programs.new_folder("data")
     async with trial.under_load({"data_dir": str(data_dir)}) as (stage, load):
-        load.users.append(await credentials.sign_in(stage.gateways[0]))  # the very last write
-        os.kill(int((data_dir / "store/valkey.pid").read_text()), signal.SIGKILL)
+        async with stage.amid_a_refresh():
+            load.users.append(await credentials.sign_in(stage.gateways[0]))  # the very last write
+            os.kill(int((data_dir / "store/valkey.pid").read_text()), signal.SIGKILL)
         killed = time.monotonic()
         await asyncio.sleep(3)
     recovery = last_failure_after(killed, load)

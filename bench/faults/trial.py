@@ -36,6 +36,8 @@ class Trial:
     row: Row
     soak_seconds: float
     expects_wrong_admissions: bool = False
+    brief_tokens: bool = False
+    """Access tokens last only seconds, and a refresh token works once."""
 
     def judge(self, held: object, measured: str) -> None:
         self.row.findings.append((bool(held), measured))
@@ -59,7 +61,8 @@ class Trial:
         self, settings: Table, second: Table | None = None, module: str = "edo_gateway"
     ) -> AsyncIterator[tuple[Stage, Load]]:
         """The block is the fault. There is calm before it and after it."""
-        async with staged(self.programs, [settings, second or settings], module) as stage:
+        each_gateway = [settings, second or settings]
+        async with staged(self.programs, each_gateway, module, self.brief_tokens) as stage:
             load = Load(stage)
             await load.prepare()
             load.start()
