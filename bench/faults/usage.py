@@ -17,6 +17,8 @@ MIB = 1 << 20
 # A connection to the provider or a token refresh may be there at one look and not at the other.
 _SLACK = 8
 _MEMORY_SLACK = 0.05
+# An idle connection to the provider is kept for 4 s, and aiohttp looks for such ones every 4 s.
+_PROVIDER_LINGERS = 8
 
 
 class Usage(NamedTuple):
@@ -46,7 +48,7 @@ async def _tasks(gateway: Gateway) -> int:
 async def usage_at_rest(stage: Stage, load: Load) -> Usage:
     """Pauses the load until its kept-alive connections have gone, so that two looks compare."""
     await load.stop()
-    await asyncio.sleep(KEEP_ALIVE + 2)
+    await asyncio.sleep(max(KEEP_ALIVE, _PROVIDER_LINGERS) + 2)
     usage = await usage_of(stage)
     load.start()
     return usage
