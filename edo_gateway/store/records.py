@@ -9,6 +9,7 @@ for that. A value that does not open (altered, moved, or under a dropped secret)
 import json
 import math
 import secrets
+import zlib
 from collections.abc import Mapping
 from typing import Any, NewType
 
@@ -26,6 +27,9 @@ _FORMAT = MAGIC + bytes([_VERSION])
 _HEAD = len(_FORMAT) + 8
 _JSON = b"j"
 _WIDE_JSON = b"w"  # beyond orjson: integers over 64 bits, lone surrogates, deep nesting
+_PACKED = b"z"
+_WORTH_PACKING = range(1024, 64 * 1024)
+_RAW_DEFLATE = -9
 
 _REPLACE = """
 if redis.call('GETRANGE', KEYS[1], 0, #ARGV[1] - 1) ~= ARGV[1] then return 0 end
@@ -89,12 +93,15 @@ class Records:
     def seal(self, key: str, record: Mapping[str, Any]) -> bytes:
         """For scripts. Keep the value at `key`, as a string or in a hash, or `reseal` misses it."""
         try:
-            return self._seal(key, _JSON + orjson.dumps(record))
+            content = _JSON + orjson.dumps(record)
         except orjson.JSONEncodeError:
-            return self._seal(key, _WIDE_JSON + json.dumps(dict(record)).encode())
+            content = _WIDE_JSON + json.dumps(dict(record)).encode()
+        return self._seal(key, _packed(content) if len(content) in _WORTH_PACKING else content)
 
     def open(self, key: str, sealed: bytes | None) -> dict[str, Any] | None:
         content = self._open(key, sealed)
+        if content.startswith(_PACKED):
+            content = zlib.decompress(content[1:], _RAW_DEFLATE)
         record: dict[str, Any] | None = None
         if content.startswith(_JSON):
             record = orjson.loads(content[1:])
@@ -122,6 +129,16 @@ class Records:
             message = "A newer version of the gateway wrote this record. Upgrade this one."
             raise Refusal(503, "record_too_new", message)
         return self._sealer.open(sealed[_HEAD:], key) or b""
+
+
+def _packed(content: bytes) -> bytes:
+    """Tokens are base64, so this saves a quarter.
+
+    It codes single bytes only. Coding repeats would let a value's length tell whether text that a
+    caller chose occurs in a secret beside it.
+    """
+    packer = zlib.compressobj(wbits=_RAW_DEFLATE, memLevel=6, strategy=zlib.Z_HUFFMAN_ONLY)
+    return _PACKED + packer.compress(content) + packer.flush()
 
 
 def _milliseconds(seconds: float) -> int:

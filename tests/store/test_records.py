@@ -1,4 +1,6 @@
 import asyncio
+import base64
+import random
 
 import pytest
 from hypothesis import given
@@ -82,6 +84,18 @@ async def test_replace_loses_to_another_write_and_never_revives(store):
     await store.records.delete(key)
     assert not await store.records.replace(key, {"n": 4}, third)
     assert await store.records.get_for_update(key) is None
+
+
+async def test_tokens_are_packed_and_a_repeat_does_not_show_in_the_length(store):
+    token = base64.urlsafe_b64encode(random.Random(1).randbytes(3000)).decode()
+    repeated, unlike = (
+        {"token": token, "name": token[:500]},
+        {"token": token, "name": token[499::-1]},
+    )
+    sealed = store.records.seal("key", repeated)
+    assert store.records.open("key", sealed) == repeated
+    assert len(sealed) < 0.8 * 4500
+    assert len(sealed) == len(store.records.seal("key", unlike))
 
 
 async def test_secrets_rotate_with_nothing_lost(store):
