@@ -106,7 +106,7 @@ SOURCE = [
 REFUSES = re.compile(
     r"Refusal|SignInRequired|InvalidToken|bad_token|oauth_refusal|invalid_\w+|super\(\).__init__"
 )
-NEVER_SHOWN = {"renewal_due", "key_already_issued", "upstream_missing"}
+NEVER_SHOWN = {"renewal_due", "key_already_issued"}
 JWT_PREFIX = re.compile("^(?:id_token|logout_token|userinfo|token)(?=_)")
 
 

@@ -65,9 +65,6 @@ class Forwarder:
             self._outbox.requests -= 1
 
     def _balanced(self) -> list[Pool]:
-        if not self.pools:
-            message = "This route has no upstream: it only answers forward-auth."
-            raise Refusal(502, "upstream_missing", message)
         for pool in self.pools:
             if pool.down:
                 pool.probe(self.route.connect_timeout)
