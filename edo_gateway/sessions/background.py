@@ -37,8 +37,9 @@ class Background:
         return task.result()
 
     async def see_through(self, work: Callable[[], Awaitable[object]]) -> None:
-        """For what follows a commitment. A store that fails it gets further tries, unawaited."""
-        if not await self.finish(_succeeds(work)):
+        """For what follows a commitment, within work that was started here. A store that fails it
+        gets further tries, unawaited."""
+        if not await _succeeds(work):
             self.start(_insist(work))
 
     async def close(self) -> None:

@@ -4,7 +4,7 @@ An index holds names by expiry. It may name a session that is not there, and nev
 """
 
 import asyncio
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 
 from edo_gateway.core.clock import Clock
 from edo_gateway.sessions.ids import short_digest
@@ -40,12 +40,12 @@ class Indexes:
         self._enter = store.script(_ENTER)
         self._leave = store.script(_LEAVE)
 
-    def enter(self, session: Session) -> Awaitable[list[list[bytes]]]:
-        """Gives the names that are now over the limit, by index, the user's first. It is no
-        coroutine, so that its commands share a round trip with the caller's others."""
+    async def enter(self, session: Session) -> list[str]:
+        """Gives the names of the user's sessions that are now over the limit."""
         now, end = self._clock(), session.expires_at
         entry = (session.name, end, now, int((end - now) * 1000) + 1, self._limit)
-        return asyncio.gather(*(self._enter([key], entry) for key in self._keys(session)))
+        of_user, *_ = [await self._enter([key], entry) for key in self._keys(session)]
+        return [name.decode() for name in of_user]
 
     async def leave(self, session: Session, *, except_for: Session | None = None) -> None:
         keys = set(self._keys(session)) - set(self._keys(except_for) if except_for else ())

@@ -4,7 +4,7 @@ Only a live session enters the cache, so made-up cookies push nobody out.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from sys import intern
@@ -75,6 +75,15 @@ class LiveSessions:
             live.renew_at = math.inf
             self.calm(identity)
         return identity
+
+    async def enter(self, session_id: str, write: Callable[[], Awaitable[Session]]) -> None:
+        """Runs a sign-in's write as a load of the cache, so that its first page needs no read.
+        Like any load, it is not kept if the record changes meanwhile."""
+
+        async def written() -> SignedIn:
+            return self._identity_of(await write())
+
+        await self.cache.load(session_id, self._sessions.key(session_name(session_id)), written)
 
     def close(self) -> None:
         self.cache.close()

@@ -2,13 +2,15 @@
 
 Each change is committed by its one write to the record. A sign-in also writes the indexes, the
 token and the remnant, which open nothing by themselves, and leaves the rest to `tidy`. A new record
-goes out with those, since nobody holds its id yet; one in use is rewritten only after them. An
-ending removes the index entries last, so that one cut short by a fault can be repeated. A record is
-written only where none is, or by compare-and-set, so nothing revives an ended session.
+goes before those: nobody holds its id yet, and an eviction that did not find it would drop its
+index entry. One in use is rewritten only after them. An ending removes the index entries last, so
+that one cut short by a fault can be repeated. A record is written only where none is, or by
+compare-and-set, so nothing revives an ended session.
 """
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -86,15 +88,13 @@ class Sessions:
         self, new: Session, started_at: float = 0, *, renews: bool = False
     ) -> Added | None:
         """None if it `renews` a session that has ended meanwhile."""
-        prepared = asyncio.gather(
-            self._indexes.enter(new), self.tokens.put(new), self.remnants.put(new)
-        )
-        try:
-            written = await self._commit(new, started_at, renews, prepared)
-        finally:
-            await asyncio.wait([prepared])
-            prepared.exception()  # or asyncio logs it, when the commit has failed too
-        surplus = [name.decode() for name in prepared.result()[0][0]]
+        is_created = False
+        with suppress(StoreUnavailable):  # `_commit` finds out whether it happened
+            is_created = not renews and await self._create(new)
+        surplus = await self._indexes.enter(new)
+        await self.tokens.put(new)
+        await self.remnants.put(new)
+        written = (new, None) if is_created else await self._commit(new, started_at, renews)
         return written and Added(*written, surplus)
 
     async def take_back(self, unconfirmed: Unconfirmed) -> None:
@@ -172,8 +172,12 @@ class Sessions:
             found += filter(None, await asyncio.gather(*map(self.get, batch)))
         return found
 
+    async def _create(self, new: Session) -> bool:
+        ttl = new.expires_at - self._clock()
+        return await self._records.put(self.key(new.name), new.to_record(), ttl, only_new=True)
+
     async def _commit(
-        self, new: Session, started_at: float, renews: bool, prepared: Awaitable[object]
+        self, new: Session, started_at: float, renews: bool
     ) -> tuple[Session, Session | None] | None:
         """The record as written and as it was. A write that fails may have happened, and then the
         old cookie is dead. So the store is asked once more."""
@@ -181,7 +185,7 @@ class Sessions:
         held, written, has_failed = None, None, False
         for _ in range(_MOST_CONFLICTS):
             try:
-                if not renews and await self._records.put(key, new.to_record(), ttl, only_new=True):
+                if not renews and await self._create(new):
                     return new, None
                 found = await self.get_for_update(new.name)
                 if renews and not (found and found[0].ids):
@@ -189,7 +193,6 @@ class Sessions:
                 if found and new.ids[0] in found[0].ids:
                     return found[0], held
                 if found:
-                    await prepared
                     held, revision = found
                     both = rewritten(held, new, started_at)
                     async with self._store.changing([key], wait=False):

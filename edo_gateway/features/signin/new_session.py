@@ -1,7 +1,7 @@
 """From a provider's checked answer to a stored session.
 
-The sign-in has happened with the write to the session's record. A failure before that leaves the
-browser what it had. After it, no failure of the store keeps the new cookie from being sent.
+The sign-in has happened once `Sessions.add` returns. A failure before that leaves the browser what
+it had. After it, no failure of the store keeps the new cookie from being sent.
 """
 
 import re
@@ -81,6 +81,7 @@ class NewSessions:
         self, service: SessionService, back_channel: BackChannel, lifetime: float, clock: Clock
     ) -> None:
         self._sessions = service.records
+        self._live = service.live
         self._back_channel = back_channel
         self._background = service.background
         self._lifetime = lifetime
@@ -125,7 +126,8 @@ class NewSessions:
             )
             raise Refusal(400, "redirect_loop", message)
         switched = earlier if browser.identity and not own else None
-        await self._background.finish(self._store(session, attempt, returned_at, own, switched))
+        write = partial(self._store, session, attempt, returned_at, own, switched)
+        await self._background.finish(self._live.enter(session_id, write))
         audit("sign_in", call, purpose=intent.purpose, **session.facts)
         return Opened(session_id, session)
 
@@ -145,7 +147,9 @@ class NewSessions:
         returned_at: float,
         own: Session | None,
         switched: Session | None,
-    ) -> None:
+    ) -> Session:
+        """The record as it was written."""
+
         async def is_logged_out() -> bool:
             return await self._back_channel.has_ended(session, attempt.started_at, returned_at)
 
@@ -171,6 +175,7 @@ class NewSessions:
         if added is None:
             raise _logged_out()
         await self._background.see_through(partial(tidy, added))
+        return added.session
 
 
 def _logged_out() -> Refusal:
