@@ -2,6 +2,7 @@
 
 import stat
 from datetime import timedelta
+from ipaddress import ip_address, ip_network
 
 import pytest
 from click.testing import CliRunner
@@ -9,6 +10,7 @@ from click.testing import CliRunner
 from edo_gateway.cli import main
 from edo_gateway.conditions.condition import Condition
 from edo_gateway.importer.catalogue import DEFAULTS
+from edo_gateway.pipeline.route import router_for
 from edo_gateway.server.loading import load_settings
 from tests.importer.conftest import BASE
 
@@ -151,6 +153,42 @@ def test_a_pattern_with_no_exact_equal_stays_protected(imported, rule):
     assert (result.status, result.under(DECIDE)) == (1, {"skip_auth_routes"})
     assert [route.get("public") for route in result.document["routes"]] == [None]
     assert "# DECIDE: skip_auth_routes:" in result.text
+
+
+@pytest.mark.parametrize(
+    ("rule", "public"),
+    [
+        ("^/health$", {"GET /health", "POST /health"}),
+        (r"GET=^/robots\.txt$", {"GET /robots.txt"}),
+        ("GET=^/(a|b)/?$", {"GET /a", "GET /a/", "GET /b"}),
+        ("^/static/", {"GET /static/", "GET /static/a"}),
+        ("^/static/.*", {"GET /static/", "GET /static/a"}),
+        ("^/static(/|$)", {"GET /static", "GET /static/", "GET /static/a"}),
+        *((rule, set()) for rule in ("/health", "^/static", "^/robots.txt$", "!=^/admin")),
+    ],
+)
+def test_the_manuals_patterns_open_what_it_says(imported, rule, public):
+    paths = "/ /health /health/ /health/a /robots.txt /a /a/ /a/b /b /static /static/ /static/a"
+    requests = ["POST /health", "POST /robots.txt", *(f"GET {path}" for path in paths.split())]
+    routes = load_settings(imported(skip_auth_routes=[rule]).path, {}).routes
+    router = router_for(routes, lambda route: route.public)
+    assert {r for r in requests if router.choose("wiki.example.org", *r.split()).value} == public
+
+
+@pytest.mark.parametrize(
+    ("options", "believed"),
+    [
+        ({"reverse_proxy": None}, ""),
+        ({}, "127.0.0.1 ::1"),
+        ({"http_address": ":4180"}, "127.0.0.1 ::1 10.1.1.1 172.31.0.1 192.168.0.1 fd00::1"),
+        ({"http_address": ":4180", "trusted_proxy_ips": ["192.0.2.0/24"]}, "192.0.2.1"),
+    ],
+)
+def test_no_public_address_is_believed_unless_it_was_listed(imported, options, believed):
+    listed = imported(**{"reverse_proxy": True} | options).document.get("trusted_proxies", [])
+    peers = "127.0.0.1 ::1 10.1.1.1 172.31.0.1 192.168.0.1 fd00::1 172.32.0.1 192.0.2.1 2001:db8::1"
+    found = [p for p in peers.split() if any(ip_address(p) in ip_network(n) for n in listed)]
+    assert found == believed.split()
 
 
 @pytest.mark.parametrize("name", ["client_id", "client_secret", "oidc_issuer_url", "redirect_url"])

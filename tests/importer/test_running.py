@@ -114,6 +114,17 @@ async def test_a_file_of_addresses_and_tokens(serve, outcome, provider, visit, a
     assert (await guest.get("/")).refusal == (403, "not_allowed")
 
 
+async def test_that_file_admits_no_address_marked_unverified(serve, outcome, tmp_path):
+    (tmp_path / "emails.txt").write_text("guest@mail.test\n")
+    gateway = await serve(
+        authenticated_emails_file="emails.txt", insecure_oidc_allow_unverified_email=True
+    )
+    assert await outcome(gateway, email="ann@example.org", email_verified=False) == (200, None)
+    assert await outcome(gateway, email="guest@mail.test") == (200, None)
+    for mark in (False, "false"):
+        assert await outcome(gateway, email="guest@mail.test", email_verified=mark) == REFUSED
+
+
 async def test_forward_auth(serve, outcome, provider, visit):
     gateway = await serve(
         upstreams="static://202",

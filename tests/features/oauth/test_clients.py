@@ -30,6 +30,11 @@ async def test_registration_is_off_by_default(start):
     assert (reply.status, fault(reply)[1]) == (403, "registration_off")
 
 
+async def test_turning_it_off_keeps_the_clients_that_exist(gateway, agent, alice):
+    await gateway.reload(oauth={})
+    assert (await use(gateway, await agent.tokens(alice))).status == 200
+
+
 async def test_what_a_client_may_register(gateway):
     for uri in (
         "https://a.example/cb?a=b",
@@ -188,6 +193,26 @@ async def test_metadata_documents(start, visit, publisher, monkeypatch):
     assert await reason(url + "/slow") == "client_document_unavailable"
     monkeypatch.setattr(documents, "MOST_FETCHES", 0)
     assert await reason(url + "/new") == "client_documents_busy"
+
+
+async def test_the_fetch_goes_to_the_address_that_was_checked(start, visit, publisher, monkeypatch):
+    """A second look-up of the name could give another address: here, the publisher's."""
+    reached = asyncio.Event()
+
+    def hang_up(_reader, writer):
+        reached.set()
+        writer.close()
+
+    async def resolve(_host):
+        return ["127.0.0.2"]
+
+    monkeypatch.setattr(addresses, "system_resolver", resolve)
+    monkeypatch.setattr(addresses, "is_public", lambda address: address == "127.0.0.2")
+    gateway = await start(oauth={"metadata_hosts": ["localhost"]})
+    agent = Agent(gateway, gateway.url + "/mcp", publisher.url + "/client.json")
+    async with await asyncio.start_server(hang_up, "127.0.0.2", publisher.url.rpartition(":")[2]):
+        assert (await visit(gateway).get(agent.link())).reason == "client_document_unavailable"
+    assert (reached.is_set(), publisher.seen) == (True, [])
 
 
 def test_check_warns_where_any_account_gets_a_token(tmp_path):

@@ -1,5 +1,6 @@
 import asyncio
 import json
+from itertools import product
 
 from aiohttp import encode_basic_auth
 
@@ -64,6 +65,35 @@ async def test_a_token_opens_one_route_and_makes_nothing(gateway, agent, alice, 
     expired = await use(gateway, tokens)
     assert expired.refusal == (401, "oauth_token_expired")
     assert 'error="invalid_token", resource_metadata=' in expired.headers["WWW-Authenticate"]
+
+
+async def test_no_route_hands_a_token_to_its_app(start, visit, app):
+    routes = [
+        {"path": "/mcp", "auth": ["oauth", "api_key", "session"], "pass_credential": True},
+        {"path": "/keys", "auth": ["api_key", "session"], "pass_credential": True},
+        {"path": "/ui", "pass_credential": True},
+        {"path": "/open", "public": True},
+    ]
+    gateway = await start(routes)
+    alice, agent = visit(gateway), await Agent.registered(gateway, gateway.url + "/mcp")
+    tokens = await agent.tokens(alice)
+    leaks = []
+    for token in (tokens["access_token"], tokens["refresh_token"]):
+        basic = {"Authorization": encode_basic_auth("anyone", token)}
+        for headers, route in product((bearer(token), basic, {"X-API-Key": token}), routes):
+            app.seen.clear()
+            await alice.get(route["path"], headers=headers)
+            leaks += [(route["path"], headers) for s in app.seen if s.headers.keys() & headers]
+    assert leaks == []
+
+
+async def test_scope_confers_nothing_so_no_refusal_asks_for_more(start, visit):
+    gateway = await start([{"path": "/mcp", "auth": ["oauth", "session"], "permissions": ["read"]}])
+    alice, agent = visit(gateway), await Agent.registered(gateway, gateway.url + "/mcp")
+    tokens = await agent.tokens(alice, scope="read")
+    for reply in (await use(gateway, tokens), await alice.get("/mcp")):
+        assert reply.refusal == (403, "permission_missing")
+        assert "WWW-Authenticate" not in reply.headers
 
 
 async def test_a_token_is_for_one_tenant_and_one_host(start, visit):
