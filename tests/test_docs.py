@@ -13,6 +13,7 @@ from edo_gateway.config.problems import validated
 from edo_gateway.features.policy.rules import load_rules
 from edo_gateway.server.loading import load_settings
 from edo_gateway.server.settings import Settings
+from tests.support.gateway import settings_from
 from tests.support.programs import ROOT
 
 PAGES = {
@@ -70,6 +71,15 @@ def test_a_page_opens_with_settings_that_need_nothing_more(name, tmp_path):
         main, ["check", "--offline", "--config", f"{tmp_path}/gateway.toml"]
     )
     assert checked.exit_code == 0, checked.output
+
+
+@pytest.mark.parametrize("name", ["sign-in", "api-keys"])
+def test_each_later_example_can_be_added_to_the_first(name, tmp_path):
+    examples = re.findall(r"(?ms)^```toml\n(.*?)^```", PAGES[ROOT / f"docs/{name}.md"])
+    first, *others = map(tomllib.loads, examples)
+    for other in others:
+        routes = first["routes"] + other.get("routes", [])
+        assert settings_from(first | other | {"routes": routes}, tmp_path).routes
 
 
 def toml_examples():

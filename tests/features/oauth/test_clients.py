@@ -226,6 +226,20 @@ def test_check_warns_where_any_account_gets_a_token(tmp_path):
     assert "(by oauth)" in " ".join(result.output.split())
 
 
+@pytest.mark.parametrize("rule", [{}, {"allow": 'subject.id == "alice"'}])
+def test_check_warns_where_only_this_route_has_no_rule(tmp_path, rule):
+    routes = {"path": "/mcp", "auth": ["oauth"]}, {"path": "/ui", **rule}
+    document = {
+        "providers": [{"issuer": "https://id.example.org", "client_id": "gateway"}],
+        "routes": [{"upstream": "http://127.0.0.1:9000", **route} for route in routes],
+        "oauth": {},
+    }
+    config = write_config(tmp_path / "gateway.toml", document)
+    result = CliRunner().invoke(main, ["check", "--offline", "--config", str(config)])
+    warnings = [line for line in result.output.splitlines() if line.startswith("warning")]
+    assert ["/mcp" in line for line in warnings] == [True] * len(rule), result.output
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
