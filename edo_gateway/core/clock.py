@@ -1,11 +1,11 @@
 """Time as an argument, so that tests can move it."""
 
+import time
 from collections.abc import Callable
-from datetime import UTC, datetime
 
 Clock = Callable[[], float]
 """Returns seconds since the epoch, as `time.time` does."""
 
 
 def rfc3339(moment: float) -> str:
-    return datetime.fromtimestamp(int(moment), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(int(moment)))

@@ -10,6 +10,7 @@ import jwt
 Claims = Mapping[str, Any]
 
 _ALWAYS_VISIBLE = frozenset({"iss", "sub", "at_tag", "at_exp", "credential"})
+_COMPACT_JSON = json.JSONEncoder(sort_keys=True, separators=(",", ":"), ensure_ascii=False)
 
 KEY_ISSUER = "urn:edo:api-key"
 
@@ -98,7 +99,7 @@ class Identity:
 
 def user_token(claims: Claims) -> str:
     """The value of X-Edo-User: an unsigned JWT with compact, sorted claims."""
-    payload = json.dumps(claims, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+    payload = _COMPACT_JSON.encode(claims)
     return jwt.api_jws.encode(
         payload.encode("utf-8", "backslashreplace"), "", "none", headers={"typ": None}
     )

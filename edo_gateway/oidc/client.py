@@ -12,6 +12,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 import aiohttp
 import orjson
+from multidict import CIMultiDict, MultiMapping
 
 from edo_gateway.config.certificates import trusting
 from edo_gateway.core.hosts import origin_of
@@ -35,21 +36,19 @@ class Reply:
     status: int
     content_type: str
     body: bytes = field(repr=False)
-    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """By lower-case name, with repeated ones joined."""
+    headers: MultiMapping[str] = field(default_factory=CIMultiDict, repr=False)
 
     @classmethod
     async def read(cls, response: aiohttp.ClientResponse) -> Self:
         """Stops once the body is too large, which the caller must then refuse."""
         body = bytearray()
-        async for chunk in response.content.iter_any():
+        while len(body) <= LARGEST_REPLY and (chunk := await response.content.readany()):
             body += chunk
-            if len(body) > LARGEST_REPLY:
-                break
-        headers = {
-            name.lower(): ", ".join(response.headers.getall(name)) for name in response.headers
-        }
-        return cls(response.status, response.content_type, bytes(body), headers)
+        return cls(response.status, response.content_type, bytes(body), response.headers)
+
+    def header(self, name: str) -> str:
+        """Repeated ones are joined, and a missing one is empty."""
+        return ", ".join(self.headers.getall(name, ()))
 
     @property
     def is_too_large(self) -> bool:
@@ -92,23 +91,26 @@ class IssuerClient:
         """A GET, or a POST of the form. `what` names the endpoint in messages, and the statuses in
         `passing` are left to the caller."""
         url = self._server_address(url)
-        place = f"The provider's {what} at {origin_of(url)}"
+
+        def told(fault: str) -> str:
+            return f"The provider's {what} at {origin_of(url)} {fault}."
+
         try:
             reply = await self._exchange(url, form, dict(headers or {}))
         except (aiohttp.ClientError, OSError, UnicodeError) as error:
-            raise unavailable(f"{place} {self._cause_of(error)}.") from None
+            raise unavailable(told(self._cause_of(error))) from None
         if reply.status in passing:
             return reply
         if reply.status == 407 and self._proxy:
-            raise unavailable(f"{place} {self._proxy_fault(reply.status)}.")
+            raise unavailable(told(self._proxy_fault(reply.status)))
         if reply.status >= 500 or reply.status in {408, 429}:
-            raise unavailable(f"{place} answered with status {reply.status}.")
+            raise unavailable(told(f"answered with status {reply.status}"))
         if reply.is_too_large:
-            raise Refusal(502, "provider_reply_too_large", f"{place} sent more than 1 MiB.")
+            raise Refusal(502, "provider_reply_too_large", told("sent more than 1 MiB"))
         if 300 <= reply.status < 400:
-            message = (
-                f"{place} answered with a redirect, which the gateway does not follow. Give its "
-                "final address in issuer, discovery_url or the endpoint's own setting."
+            message = told(
+                "answered with a redirect, which the gateway does not follow. Give its final "
+                "address in issuer, discovery_url or the endpoint's own setting"
             )
             raise Refusal(502, "provider_redirected", message)
         return reply

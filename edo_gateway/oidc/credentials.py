@@ -1,6 +1,7 @@
 """How the gateway proves itself to a provider (OIDC Core, 9)."""
 
 from base64 import b64encode
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote, quote_plus
@@ -23,10 +24,16 @@ _SECRET_PARAMETERS = ("code", "code_verifier", "refresh_token", "token", "client
 class AuthenticatedRequest:
     form: dict[str, str]
     headers: dict[str, str]
-    secrets: list[str]
-    """What the provider's error text must not carry into a log or a page."""
+    own_secrets: Sequence[str]
     mend: str
     """What an operator should look at if the provider refuses these credentials."""
+
+    @property
+    def secrets(self) -> list[str]:
+        """What the provider's error text must not carry into a log or a page."""
+        plain = [*self.own_secrets, *(self.form[n] for n in _SECRET_PARAMETERS if n in self.form)]
+        as_sent = [encode(secret, safe="") for secret in plain for encode in (quote, quote_plus)]
+        return plain + as_sent
 
 
 class ClientCredentials:
@@ -34,6 +41,10 @@ class ClientCredentials:
         self._settings = settings
         self._client_id = client_id
         self._secret = settings.client_secret.get_secret_value() if settings.client_secret else ""
+        # RFC 6749, 2.3.1. A space as %20 reads the same to form decoders and URL decoders.
+        halves = [quote(half, safe="") for half in (client_id, self._secret)]
+        self._basic = b64encode(":".join(halves).encode()).decode()
+        self._has_punctuation = halves != [client_id, self._secret]
         self._key = None
         if settings.private_key_file:
             self._key = _read_private_key(settings.private_key_file)
@@ -54,12 +65,9 @@ class ClientCredentials:
         self, form: dict[str, str], endpoint: str, metadata: Metadata, now: float
     ) -> AuthenticatedRequest:
         client_id, method = self._client_id, self.method(metadata)
-        form, headers, secrets = dict(form), {}, [self._secret]
+        form, headers = dict(form), {}
         if method == "client_secret_basic":
-            # RFC 6749, 2.3.1. A space as %20 reads the same to form decoders and URL decoders.
-            pair = f"{quote(client_id, safe='')}:{quote(self._secret, safe='')}"
-            secrets.append(b64encode(pair.encode()).decode())
-            headers["Authorization"] = f"Basic {secrets[-1]}"
+            headers["Authorization"] = f"Basic {self._basic}"
         else:
             form["client_id"] = client_id
         if method == "client_secret_post":
@@ -67,17 +75,14 @@ class ClientCredentials:
         if method == "private_key_jwt":
             form["client_assertion_type"] = _ASSERTION_TYPE
             form["client_assertion"] = self._assertion(endpoint, now)
-        secrets += [form[name] for name in _SECRET_PARAMETERS if name in form]
-        as_sent = [encode(secret, safe="") for secret in secrets for encode in (quote, quote_plus)]
-        return AuthenticatedRequest(form, headers, secrets + as_sent, self._mend(method))
+        return AuthenticatedRequest(form, headers, (self._secret, self._basic), self._mend(method))
 
     def _mend(self, method: ClientAuthentication) -> str:
         if method == "none":
             return "Check client_id; a confidential client needs client_secret too."
         if method == "private_key_jwt":
             return "Check client_id, private_key_file, private_key_id, client_assertion_audience."
-        both = self._client_id + self._secret
-        if method == "client_secret_basic" and quote(both, safe="") != both:
+        if method == "client_secret_basic" and self._has_punctuation:
             return (
                 "If client_id and client_secret are right, set token_endpoint_auth_method = "
                 '"client_secret_post": many providers do not decode their punctuation in Basic.'

@@ -141,7 +141,7 @@ def check_nesting(claims: Claims, kind: TokenKind) -> None:
     """orjson reads deeper JSON than it writes, and claims are written to sessions and headers."""
     values = list(claims.values())
     for _ in range(_DEEPEST_CLAIM + 1):
-        nested = [value for value in values if isinstance(value, dict | list)]
+        nested = [value for value in values if isinstance(value, (dict, list))]
         if not nested:
             return
         values = [v for one in nested for v in (one.values() if isinstance(one, dict) else one)]

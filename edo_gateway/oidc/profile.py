@@ -88,8 +88,12 @@ def updated(settings: ProviderSettings, known: Profile, news: News) -> Profile:
 
 def _describes(settings: ProviderSettings, said: Claims) -> bool:
     """The gateway's own claims are dropped from outside, unless the mapping reads them."""
-    ignored = _NOT_A_DESCRIPTION | GATEWAY_CLAIMS - {settings.permissions_claim, settings.org_claim}
-    return any(value is not None for value in without(said, ignored).values())
+    mapped = settings.permissions_claim, settings.org_claim
+    return any(
+        value is not None and (name not in GATEWAY_CLAIMS or name in mapped)
+        for name, value in said.items()
+        if name not in _NOT_A_DESCRIPTION
+    )
 
 
 def _shown(settings: ProviderSettings, said: Claims) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Reading the session cookie, and the Set-Cookie lines that the gateway sends."""
 
-from email.utils import formatdate
+from wsgiref.handlers import format_date_time
 
 from aiohttp import hdrs
 
@@ -60,12 +60,12 @@ class Cookies:
         return self._line(call, SESSION_COOKIE, "", 0)
 
     def _is_shared_with(self, origin: str) -> bool:
-        name = host_name(origin.partition("://")[2])
-        return self._domain is not None and within_domain(name, self._domain)
+        domain = self._domain
+        return domain is not None and within_domain(host_name(origin.partition("://")[2]), domain)
 
     def _line(self, call: Call, name: str, value: str, seconds: float) -> str:
         # Max-Age wins over Expires, and holds on a device whose clock is wrong.
-        expires = formatdate(self._clock() + seconds if seconds else 0, usegmt=True)
+        expires = format_date_time(self._clock() + seconds if seconds else 0)
         domain = f"; Domain={self._domain}" if self._is_shared_with(call.origin) else ""
         secure = "; Secure" if call.site.secure else ""
         return (

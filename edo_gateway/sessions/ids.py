@@ -10,6 +10,9 @@ long as the session does. Each sign-in gives a new secret; the record lists the 
 import hmac
 import re
 
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
+
 from edo_gateway.core.keys import Keyring, digest, random_id
 
 _HANDLE = 24
@@ -48,7 +51,7 @@ def is_session_name(value: str) -> bool:
 
 class GuestIds:
     def __init__(self, keyring: Keyring) -> None:
-        self._keys = keyring.derive("guest id")
+        self._keys = [HMAC(key, SHA256()) for key in keyring.derive("guest id")]
 
     def new(self) -> str:
         body = random_id()
@@ -60,5 +63,7 @@ class GuestIds:
         )
 
 
-def _mac(key: bytes, body: str) -> str:
-    return hmac.digest(key, body.encode(), "sha256").hex()[:_MAC]
+def _mac(key: HMAC, body: str) -> str:
+    mac = key.copy()
+    mac.update(body.encode())
+    return mac.finalize().hex()[:_MAC]

@@ -120,15 +120,11 @@ class Attempts:
 
 
 def _record_of(attempt: Attempt) -> dict[str, Any]:
-    trip, intent = attempt.trip, attempt.trip.intent
-    parts = {"trip": trip, "intent": intent, "demands": intent.demands, "request": attempt.request}
-    return _without(vars(attempt), parts) | {
-        name: _without(vars(part), parts) for name, part in parts.items()
-    }
-
-
-def _without(fields: dict[str, Any], parts: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if name not in parts}
+    """Its parts lie side by side."""
+    trip = dict(vars(attempt.trip))
+    intent = dict(vars(trip.pop("intent")))
+    demands, request = vars(intent.pop("demands")), vars(attempt.request)
+    return vars(attempt) | {"trip": trip, "intent": intent, "demands": demands, "request": request}
 
 
 def _attempt_of(record: dict[str, Any]) -> Attempt:

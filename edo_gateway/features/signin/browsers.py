@@ -10,7 +10,7 @@ from edo_gateway.core.cookies import SESSION_COOKIE
 from edo_gateway.sessions.authenticator import SessionAuthenticator
 from edo_gateway.sessions.cookies import session_ids
 from edo_gateway.sessions.identity import SignedIn
-from edo_gateway.sessions.ids import GuestIds, first_id, session_name, short_digest
+from edo_gateway.sessions.ids import GuestIds, first_id, is_session_id, session_name, short_digest
 from edo_gateway.sessions.record import user_name
 from edo_gateway.sessions.remnants import Remnant
 from edo_gateway.sessions.repository import Sessions
@@ -42,12 +42,12 @@ class Browsers:
 
     async def recognise(self, call: Call) -> Browser:
         seen_at = self._clock()
-        if identity := await self._authenticator.peek(call):
-            live = identity.detail
-            known = [Remnant(live.name, user_name(identity.iss, identity.sub), live.provider)]
-        else:
-            known = await self.remnants(call)
-        guests = filter(self._guests.is_issued, call.cookies(SESSION_COOKIE))
+        values = call.cookies(SESSION_COOKIE)
+        identity, known = None, []
+        if any(map(is_session_id, values)):
+            identity = await self._authenticator.peek(call)
+            known = [_remnant_of(identity)] if identity else await self.remnants(call)
+        guests = filter(self._guests.is_issued, values)
         bindings = [*(remnant.session for remnant in known), *map(short_digest, guests)]
         return Browser(identity, known[0] if known else None, bindings, seen_at)
 
@@ -64,3 +64,8 @@ class Browsers:
         """An id for the cookie, and its binding."""
         guest_id = self._guests.new()
         return guest_id, short_digest(guest_id)
+
+
+def _remnant_of(identity: SignedIn) -> Remnant:
+    live = identity.detail
+    return Remnant(live.name, user_name(identity.iss, identity.sub), live.provider)

@@ -73,13 +73,13 @@ class GitHub(Plain):
             page = reply.json()
             if not (isinstance(page, list) and all(isinstance(entry, dict) for entry in page)):
                 raise _incomplete(f"{path} is not a list")
-            if "partial-results" in reply.headers.get("x-github-sso", ""):
+            if "partial-results" in reply.header("x-github-sso"):
                 raise _incomplete(
                     f"{path} leaves out an organisation that requires single sign-on. Sign in to "
                     "it at GitHub, and try again"
                 )
             entries += page
-            if (following := _NEXT.search(reply.headers.get("link", ""))) is None:
+            if (following := _NEXT.search(reply.header("link"))) is None:
                 return entries
             url = self._within_the_api(url, following[1], path)
         raise _incomplete(f"{path} has over {MOST_PAGES} pages")
@@ -105,8 +105,8 @@ def _pause_asked(reply: Reply, now: float) -> int | None:
     """A rate limit comes as 429 or as 403. To go on asking can get the app banned."""
     if reply.status not in {403, 429}:
         return None
-    after, reset = (reply.headers.get(name, "") for name in ("retry-after", "x-ratelimit-reset"))
-    is_spent = reply.headers.get("x-ratelimit-remaining") == "0"
+    after, reset = reply.header("retry-after"), reply.header("x-ratelimit-reset")
+    is_spent = reply.header("x-ratelimit-remaining") == "0"
     if re.fullmatch("[0-9]{1,12}", after):
         pause = int(after)
     elif is_spent and re.fullmatch("[0-9]{1,12}", reset):
