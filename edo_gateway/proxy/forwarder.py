@@ -49,7 +49,7 @@ class Forwarder:
         if self._rewrites and (to_slash := redirect_from_bare_prefix(call)) is not None:
             return to_slash
         if not self._room:
-            message = f"This route already has {self.route.max_in_flight} requests under way."
+            message = f"This route is at its limit of open requests ({self.route.max_in_flight})."
             raise Refusal(503, "upstream_busy", message, headers={"Retry-After": "1"})
         upload = Upload(call, outgoing) if outgoing.length or outgoing.chunked else None
         order = self.pools if len(self.pools) == 1 else self._balanced()
