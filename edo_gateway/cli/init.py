@@ -17,8 +17,7 @@ listen = "127.0.0.1:8080"
 # Where browsers reach the gateway. Register this plus /return as the client's redirect URI.
 public_url = {public_url}
 
-# Seals the sessions. Keep it private; without it, everybody is signed out.
-secrets = ["{secret}"]
+{secrets}
 
 # Sessions live in an embedded store under ./data. To share them between machines:
 # [store]
@@ -36,6 +35,19 @@ path = "/ui"
 upstream = {upstream}
 # allow = '"admins" in subject.properties.groups'
 """
+_FRESH_SECRET = """\
+# Seals the sessions. Keep it private; without it, everybody is signed out.
+secrets = ["{secret}"]"""
+_KEPT_SECRET = "# The sessions and keys in ./data stay sealed with data/secret. Keep it private."
+
+
+def _secrets_for(config: Path) -> str:
+    """A fresh secret would void the sessions and keys of a gateway that ran here without a file."""
+    from edo_gateway.server.loading import SECRET_FILE
+
+    if os.path.lexists(config.parent / "data" / SECRET_FILE):
+        return _KEPT_SECRET
+    return _FRESH_SECRET.format(secret=secrets.token_hex(32))
 
 
 @click.command()
@@ -52,11 +64,14 @@ upstream = {upstream}
 @click.option("--client-id", default="edo-gateway", help="The client's id at the provider.")
 @click.option("--upstream", default="http://127.0.0.1:9000", help="The app's address.")
 def init(config: Path, **values: str) -> None:
-    """Write a short settings file with a fresh secret."""
+    """Write a short settings file.
+
+    It gets a fresh secret, unless the data folder beside it already has one.
+    """
     quoted = {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
     if os.path.lexists(config):
         raise ConfigError(f"{config}: is already there; name another with --config")
-    write_new(config, _TEMPLATE.format(secret=secrets.token_hex(32), **quoted).encode())
+    write_new(config, _TEMPLATE.format(secrets=_secrets_for(config), **quoted).encode())
     name = shlex.quote(str(config))
     click.echo(
         f"Wrote {name}. Fill in your provider and your app, then run:\n\n"

@@ -14,7 +14,7 @@ from edo_gateway.config.problems import Location, validated
 from edo_gateway.core.keys import Keyring
 from edo_gateway.server.settings import Settings, holds
 
-_SECRET_FILE = "secret"
+SECRET_FILE = "secret"
 
 
 def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ) -> Settings:
@@ -47,7 +47,7 @@ def keyring_of(settings: Settings) -> Keyring:
 
 
 def _kept_secret(data_dir: Path) -> str:
-    path = data_dir / _SECRET_FILE
+    path = data_dir / SECRET_FILE
     try:
         if not path.exists():
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -31,6 +31,17 @@ def test_init_writes_a_private_config_that_checks_and_never_overwrites(tmp_path)
     assert "is already there" in again.stderr
 
 
+def test_init_keeps_the_keys_of_a_gateway_that_ran_without_a_file(tmp_path):
+    variables = {"EDO_UPSTREAM": "http://127.0.0.1:9000", "EDO_ROUTES__0__AUTH": "api_key"}
+    made = run_command("keys", "create", "--name", "ci", env=variables, cwd=tmp_path)
+    assert made.returncode == 0, made.stderr
+    assert run_command("init", cwd=tmp_path).returncode == 0
+    listed = run_command(
+        "keys", "list", "--json", "--config", "gateway.toml", env=variables, cwd=tmp_path
+    )
+    assert made.stdout.split("_")[2] in listed.stdout, listed.stderr
+
+
 async def test_check_passes_only_when_every_part_answers(gateway_document, provider, app, tmp_path):
     async def check(upstream):
         routes = [{"path": "/ui", "upstream": upstream}]
