@@ -28,15 +28,16 @@ from bench.gateway import start_redis
 from bench.nginx import start_app
 from bench.programs import Programs, RunFailed, Server, programs, tail
 from bench.provider import start_provider
-from bench.speed import tool_calls
+from bench.speed import mix, tool_calls
 from bench.speed.browser import BROWSER_HEADERS, new_users, sign_in
+from bench.speed.features import STAFF_ONLY
 from tests.support.gateway import SECRET, write_config
 from tests.support.programs import ROOT, free_port
 from tests.support.redis_topologies import wait_until
 
 _CASES = (
     "plain", "escaped", "connections", "rule", "rule-escaped", "websocket", "sign-ins",
-    "evaluations", "post", "mcp", "mcp-evaluated", "log", "tls", "handshakes",
+    "evaluations", "post", "mcp", "mcp-evaluated", "log", "mix", "tls", "handshakes",
 )  # fmt: skip
 _AT_ONCE = 16
 _TOKEN = "a-token-that-is-only-for-the-benchmark"
@@ -47,7 +48,6 @@ _QUESTION = {
     "action": {"name": "edit"},
     "resource": {"type": "record", "id": "1", "properties": {"owner": "alice"}},
 }
-_HEADERS = "".join(f"{name}: {value}\r\n" for name, value in BROWSER_HEADERS.items())
 _UPGRADE = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
 _MESSAGE = b"\x81\xfd" + bytes(129)
 _SESSIONS = 32
@@ -124,13 +124,18 @@ class Client:
 
     def gets(self, path: str, more: str = "") -> Iterator[bytes]:
         """`{}` in the path is a new number each time."""
+        lines = _lines(BROWSER_HEADERS) + more
         for number, cookie in zip(self._numbers, self._cookies, strict=False):
-            yield self.request("GET", path.format(number), f"{_HEADERS}{more}{cookie}\r\n")
+            yield self.request("GET", path.format(number), f"{lines}{cookie}\r\n")
+
+    def mix(self) -> Iterator[bytes]:
+        for number, (path, headers) in zip(self._numbers, itertools.cycle(mix.REQUESTS)):
+            lines = f"{_lines(headers)}{next(self._cookies)}{mix.OTHER_COOKIES}\r\n"
+            yield self.request("GET", path, lines).replace(b"<n>", b"%d" % number)
 
     def tool_calls(self, path: str) -> Iterator[bytes]:
         body = tool_calls.message().decode()
-        headers = tool_calls.HEADERS | {"Content-Length": str(len(body))}
-        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        lines = _lines(tool_calls.HEADERS | {"Content-Length": str(len(body))})
         for cookie in self._cookies:
             yield self.request("POST", path, f"{lines}{cookie}\r\n", body)
 
@@ -173,6 +178,10 @@ class Client:
         if head[9:12] != status:
             raise RunFailed(f"The reply was {head!r}. The log ends:\n{tail(self._server.log)}")
         return head
+
+
+def _lines(headers: dict[str, str]) -> str:
+    return "".join(f"{name}: {value}\r\n" for name, value in headers.items())
 
 
 async def _together(one: Callable[[int], Any], times: int) -> None:
@@ -260,6 +269,10 @@ def main(source: Path, keep: Path | None, chosen: tuple[str, ...]) -> None:
         if "log" in chosen:
             gateway.reload(access_log=True)
             report("log", gateway, client.asks(plain), 320)
+        if "mix" in chosen:
+            route = {"path": "/ui", "upstream": app.url, "allow": STAFF_ONLY}
+            gateway.reload(routes=[route], access_log=True)
+            report("mix", gateway, client.asks(client.mix()), 352)
         if {"tls", "handshakes"} & {*chosen}:
             gateway.server.process.terminate()
             files, context = _certificate(folder)

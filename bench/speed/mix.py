@@ -9,7 +9,7 @@ from bench.speed.figures import Figure, Target, compared
 from bench.speed.stage import APACHE, APACHE_ON_REDIS, ENVOY, GATEWAY, PAGE, Stage
 
 _USERS = 1000
-_OTHER_COOKIES = "; theme=dark; _ga=GA1.1.1234567890.1700000000"
+OTHER_COOKIES = "; theme=dark; _ga=GA1.1.1234567890.1700000000"
 _CHROME = {
     "User-Agent": "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 "
     "(KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
@@ -30,7 +30,7 @@ def _part(destination: str, accept: str, mode: str = "no-cors") -> dict[str, str
 _DATA = _part("empty", "application/json", "cors")
 _IMAGE = _part("image", "image/avif,image/webp,image/*,*/*;q=0.8")
 # Eleven, which shares no factor with the number of users, so each user sends each of them.
-_REQUESTS = [
+REQUESTS = [
     ("/ui/", BROWSER_HEADERS),
     ("/ui/orders/<n>", BROWSER_HEADERS | _CHROME),
     ("/ui/static/app.4f9c2b.js", _part("script", "*/*")),
@@ -52,9 +52,9 @@ def mix(stage: Stage) -> list[Figure]:
         APACHE: stage.apache(in_shared_memory(_USERS), logs=True, group="staff"),
         APACHE_ON_REDIS: stage.apache(in_redis(stage.redis.port), logs=True, group="staff"),
     }
-    varied = replace(PAGE, variants=_REQUESTS)
+    varied = replace(PAGE, variants=REQUESTS)
     loads = [
-        stage.load(name, one, [c + _OTHER_COOKIES for c in stage.sessions(one, _USERS)], varied)
+        stage.load(name, one, [c + OTHER_COOKIES for c in stage.sessions(one, _USERS)], varied)
         for name, one in servers.items()
     ]
     ours, *peers = stage.compare(*loads)
