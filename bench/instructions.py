@@ -2,7 +2,8 @@
 
     python -m bench.instructions [--source FOLDER] [--keep FOLDER] [CASE...]
 
-`--source` is another checkout to count. `--keep` saves profiles for callgrind_annotate.
+`--source` is another checkout to count. `--keep` saves each case's profile in a folder, and
+`callgrind_annotate --inclusive=yes FOLDER/CASE` then shows each function's share.
 The kernel's own work is not in the count, so read the system calls beside it. They include
 readings of the clock, which are system calls only under valgrind.
 """
@@ -59,6 +60,7 @@ import contextlib
 from edo_gateway.store import changes
 from edo_gateway.proxy import pool
 changes.LEASE, changes._POLL_PAUSE, pool._SWEEP_EVERY = 60, 10, 10
+pool.RECENTLY_USED = pool.LONGEST_IDLE
 with contextlib.suppress(ImportError):
     from edo_gateway.conditions import evaluator
     from edo_gateway.features.policy.api import pacing
@@ -220,6 +222,7 @@ def main(source: Path, keep: Path | None, chosen: tuple[str, ...]) -> None:
             instructions, calls, profile = gateway.count(work, times)
             click.echo(f"{name:14}{instructions:12,.0f} instructions{calls:7.1f} system calls")
             if keep:
+                keep.mkdir(parents=True, exist_ok=True)
                 shutil.copy(profile, keep / name)
 
     with programs() as running:
@@ -266,10 +269,9 @@ def main(source: Path, keep: Path | None, chosen: tuple[str, ...]) -> None:
                 route = {"path": "/mcp", "upstream": app.url, "mcp": True, "policy": "local"}
                 gateway.reload(routes=[route], policy=tool_calls.policy(running, rule))
                 report(name, gateway, client.asks(client.tool_calls("/mcp")), 320)
-        if "log" in chosen:
+        if {"log", "mix"} & {*chosen}:
             gateway.reload(access_log=True)
             report("log", gateway, client.asks(plain), 320)
-        if "mix" in chosen:
             route = {"path": "/ui", "upstream": app.url, "allow": STAFF_ONLY}
             gateway.reload(routes=[route], access_log=True)
             report("mix", gateway, client.asks(client.mix()), 352)
