@@ -1,3 +1,5 @@
+import asyncio
+import socket
 import ssl
 
 import aiohttp
@@ -38,6 +40,31 @@ async def test_a_reload_brings_a_new_certificate(start_gateway, routes, app, tmp
     assert (await get_trusting(second)).status == 200
     with pytest.raises(aiohttp.ClientConnectorCertificateError):
         await get_trusting(first)
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+async def test_a_client_resumes_again_and_again(start_gateway, routes, tmp_path, version):
+    certificate = self_signed(tmp_path)
+    gateway = await start_gateway(routes=routes, tls=vars(certificate))
+    host, port = gateway.document["listen"].split(":")
+    trust = ssl.create_default_context(cafile=certificate.certificate_file)
+    trust.maximum_version = version
+
+    def visit(session):
+        with (
+            socket.create_connection((host, port), timeout=30) as plain,
+            trust.wrap_socket(plain, server_hostname="localhost", session=session) as tls,
+        ):
+            tls.sendall(b"GET /todos/1 HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            assert tls.recv(12) == b"HTTP/1.1 200"
+            return tls.session, tls.session_reused
+
+    session, resumed = await asyncio.to_thread(visit, None)
+    assert not resumed
+    for _ in range(2):  # a browser uses each ticket once, so each visit must bring another
+        session, resumed = await asyncio.to_thread(visit, session)
+        assert resumed
+        await gateway.reload()
 
 
 async def test_traceparent_passes_without_tracing(start_gateway, routes, app):
