@@ -14,8 +14,9 @@ SAVED_FORM_COOKIE = SESSION_COOKIE + "-Form"
 LOGOUT_COOKIE = SESSION_COOKIE + "-Logout"
 """Finds where to go after a logout, if the provider brings no `state` back."""
 
-_SESSION_PAIR = SESSION_COOKIE.encode() + b"="
-_OWN_PAIR = re.compile(rb";[ \t]*+%b[-= \t][^;]*" % SESSION_COOKIE.encode())
+_OWN_NAME = SESSION_COOKIE.encode()
+_SESSION_PAIR = _OWN_NAME + b"="
+_OWN_PAIR = re.compile(rb";[ \t]*+%b[-= \t][^;]*" % _OWN_NAME)
 
 
 def cookie_values(header: str, name: str) -> list[str]:
@@ -31,9 +32,10 @@ def cookie_values(header: str, name: str) -> list[str]:
 
 def without_own_cookies(header: bytes) -> bytes:
     """The header less the gateway's cookies; empty if nothing else is left."""
-    first, separator, _ = header.partition(b";")
-    if not separator and first.startswith(_SESSION_PAIR):
-        return b""
+    before, found, after = header.partition(_SESSION_PAIR)
+    if found and header.count(_OWN_NAME) == 1 and (not before or before.endswith(b"; ")):
+        _, separator, rest = after.partition(b";")
+        return (before[:-2] + separator + rest if before else rest).lstrip(b" \t")
     # With a separator in front, the first pair looks like every other.
     kept, dropped = _OWN_PAIR.subn(b"", b";" + header)
     return kept[1:].lstrip(b" \t") if dropped else header

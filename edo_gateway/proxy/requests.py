@@ -63,8 +63,8 @@ class Outgoing:
 
     def head(self, address: Address) -> bytes:
         host = self.host or address.authority
-        start = self.method, b" ", address.base_path, self.target, b" HTTP/1.1\r\nHost: ", host
-        return b"".join((*start, b"\r\n", self.lines, b"\r\n"))
+        parts = self.method, address.base_path, self.target, host, self.lines
+        return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % parts
 
 
 class RequestWriter:

@@ -140,6 +140,18 @@ def test_a_lone_session_cookie_is_dropped_as_one_among_others(header):
     assert among_others.removesuffix(b"z").rstrip(b";") == alone.rstrip(b";")
 
 
+AROUND_A_COOKIE = made_of(SESSION_COOKIE, "=", ";", "; ", " ", "\t", "a", "-", most=4)
+
+
+@given(AROUND_A_COOKIE, st.sampled_from(["", "; "]), AROUND_A_COOKIE)
+def test_one_session_cookie_is_dropped_as_two_are(before, separator, after):
+    header = f"{before}{separator}{SESSION_COOKIE}={after}".encode()
+    if (kept := without_own_cookies(header)) != header:
+        assert kept == without_own_cookies(header + f"; {SESSION_COOKIE}=second".encode())
+    else:
+        assert not cookie_values(header.decode(), SESSION_COOKIE)
+
+
 WORDS = st.text(st.characters(max_codepoint=0x100), max_size=3)
 
 

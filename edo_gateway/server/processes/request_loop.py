@@ -80,6 +80,7 @@ class RequestLoop(web.RequestHandler):
                 else:
                     goes_on = await self._write(request, response)
                 self._request_in_progress = False
+                del request, response  # or an idle connection would hold them
                 is_read = self.body is EMPTY_PAYLOAD or await self._skip_rest_of_body()
                 goes_on = goes_on and is_read and not self._close
                 if queue or not goes_on:

@@ -6,6 +6,7 @@ import errno
 import socket
 import ssl
 import struct
+import weakref
 from unittest.mock import Mock, call
 
 import pytest
@@ -93,6 +94,22 @@ def test_a_refused_connection_costs_no_later_one(on_uvloop):
         for _ in range(10):
             assert (await (await site.ask("/")).response()).status == 200
         assert "/refused" not in site.seen
+
+    on_uvloop(scenario)
+
+
+def test_an_idle_connection_holds_no_request(on_uvloop):
+    async def scenario(site):
+        handled = []
+
+        async def handle(request):
+            handled.append(weakref.ref(request))
+            return await site.handle(request)
+
+        site.listener.handler = handle
+        assert (await (await site.ask("/late")).response()).status == 200
+        await eventually(lambda: handled[0]() is None)
+        assert site.metrics.connections == 1
 
     on_uvloop(scenario)
 
