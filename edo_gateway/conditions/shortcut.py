@@ -64,10 +64,13 @@ class Shortcut:
             case Constant():
                 constant = _constant(node)
                 return lambda _question: constant
+            case Call(function, [one, Constant() as other]) if function in _BINARY:
+                self._nodes += 1
+                return _against(*_BINARY[function], self._part(one), _constant(other))
             case Call(function, [one, other]) if function in _BINARY:
                 return _binary(*_BINARY[function], self._part(one), self._part(other))
             case Call("!_", [operand]):
-                return _binary(operator.eq, (bool,), self._part(operand), lambda _question: False)
+                return _against(operator.eq, (bool,), self._part(operand), False)
             case Call("@in", [Constant(str()) as sought, holder]):
                 return _holding(list, _path(holder), _constant(sought))
             case Call("@in", [sought, ListOf(items)]):
@@ -128,6 +131,20 @@ def _among(sought: _Part, constants: frozenset[str | int]) -> _Part:
         return value in constants
 
     return is_among
+
+
+def _against(
+    function: Callable[[Any, Any], bool], kinds: tuple[type, ...], left: _Part, constant: str | int
+) -> _Part:
+    if (kind := type(constant)) not in kinds:
+        raise _ForCelError
+
+    def compare(question: Question) -> bool:
+        if type(value := left(question)) is not kind:
+            raise _ForCelError
+        return function(value, constant)
+
+    return compare
 
 
 def _binary(

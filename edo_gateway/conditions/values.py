@@ -48,7 +48,7 @@ def usable(value: Any, depth: int = 0) -> Any:
         return [usable(item, depth + 1) for item in value]
     copy = {}
     for key, item in value.items():
-        if _UNUSABLE_TEXT.search(key):
+        if "\0" in key if key.isascii() else _UNUSABLE_TEXT.search(key):
             copy[UNUSABLE_KEY] = UNUSABLE
         else:
             copy[key] = usable(item, depth + 1)

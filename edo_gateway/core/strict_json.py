@@ -13,6 +13,7 @@ from edo_gateway.core.refusal import Refusal
 MOST_CONTAINERS = 32_768
 MOST_MEMBERS = 65_536
 DEEPEST = 254  # orjson's
+_BACKSLASH = ord("\\")
 
 
 def strict_json(body: bytes) -> Any:
@@ -26,7 +27,8 @@ def distinct_json(body: bytes) -> Any:
     """`strict_json`, for readers that match names in any case."""
     document = parsed(body)
     # The usual case, where one check does for both.
-    if body.isascii() and b"\\u" not in body and _has_distinct_names(body.lower()):
+    is_plain = body.isascii() and (_BACKSLASH not in body or body.find(b"\\u") < 0)
+    if is_plain and _has_distinct_names(body.lower()):
         return document
     plain = require_strict(body, document)
     if not _has_distinct_names(caseless(plain.decode()).encode()):
@@ -70,14 +72,18 @@ def require_strict(body: bytes, document: Any) -> bytes:
 
 def caseless(text: str) -> str:
     """Equal wherever Go, Java or .NET finds two names equal but for case."""
-    return text.upper().casefold().replace("i\u0307", "i")
+    return text.lower() if text.isascii() else text.upper().casefold().replace("i\u0307", "i")
 
 
 def _has_distinct_names(text: bytes) -> bool:
     try:
-        return orjson.dumps(orjson.loads(text)).count(b":") == text.count(b":")
+        return _colons(orjson.dumps(orjson.loads(text))) == _colons(text)
     except TypeError:  # too deep to tell
         return False
+
+
+def _colons(text: bytes) -> int:
+    return len(text) - len(text.replace(b":", b""))  # `count` steps through each byte
 
 
 def _colons_in(body: bytes) -> int:

@@ -100,7 +100,7 @@ class Forwarder:
         try:
             connection.begin(self._idle_timeout, call.method == "HEAD", outgoing.websocket)
             if upload:
-                upload.start(connection, outgoing.head(pool.address))
+                upload.start(connection, outgoing.head(pool.address), self._outbox)
             else:
                 self._outbox.send(connection, outgoing.head(pool.address))
             while not reply.status:

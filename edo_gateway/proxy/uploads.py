@@ -12,10 +12,12 @@ from aiohttp.http import HttpProcessingError
 from edo_gateway.proxy.client import LAST_CHUNK, chunk
 from edo_gateway.proxy.connection import Connection
 from edo_gateway.proxy.failures import Failure, Fault
+from edo_gateway.proxy.outbox import Outbox
 from edo_gateway.proxy.requests import Outgoing
 from edo_gateway.web.call import Call
 
 MOST_KEPT = 256 * 1024
+_MOST_QUEUED = 16 * 1024
 
 
 class Upload:
@@ -45,12 +47,16 @@ class Upload:
     def can_restart(self) -> bool:
         return self._size <= MOST_KEPT
 
-    def start(self, connection: Connection, head: bytes) -> None:
+    def start(self, connection: Connection, head: bytes, outbox: Outbox) -> None:
         """Sends the head and what is at hand in one write; only a body with more needs a task."""
         pieces = self._kept.copy()
         if not self.finished and not self._request.content.exception():
             pieces.append(self._framed(self._request.content.read_nowait()))
-        connection.write(head, b"".join(pieces))
+        body = b"".join(pieces)
+        if self.finished and len(body) <= _MOST_QUEUED:
+            outbox.send(connection, head + body)
+            return
+        connection.write(head, body)
         if not self.finished:
             if self._owes_continue and (client := self._request.transport):
                 self._owes_continue = False

@@ -18,8 +18,6 @@ _PAUSE_SECONDS = 0.002
 
 async def read_body(call: Call, limit: int = DEFAULT_LIMIT) -> bytes:
     request = call.request
-    if (request.content_length or 0) > limit:
-        raise _too_large(limit)
     try:
         if request.content.is_eof():
             body = request.content.read_nowait()
@@ -64,6 +62,8 @@ async def pause_after_work_on(body: bytes) -> None:
 
 
 async def _await_body(request: web.BaseRequest, limit: int) -> bytes:
+    if (request.content_length or 0) > limit:
+        raise _too_large(limit)
     expects = "100-continue" in ",".join(request.headers.getall(hdrs.EXPECT, ())).lower()
     if expects and request.version >= HttpVersion11 and request.transport:
         request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")

@@ -23,7 +23,7 @@ _MOST_PARAMETERS = 100
 _LONGEST_LOGGED_PATH = 1024
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Replay:
     """A body that goes to the app from memory: a saved form, or one that was read and judged."""
 

@@ -70,8 +70,9 @@ class Asking:
     def _of_item(
         self, method: str, kind: str, name: str, arguments: Mapping[str, Any]
     ) -> list[Operation]:
-        names = readings(name) if kind == "resource" else [name]
-        return [Operation(method, kind, each, self._context, arguments) for each in names]
+        if kind != "resource":
+            return [Operation(method, kind, name, self._context, arguments)]
+        return [Operation(method, kind, each, self._context, arguments) for each in readings(name)]
 
     def _of_server(self, method: str, params: Mapping[str, Any]) -> Iterator[Operation]:
         context = self._context

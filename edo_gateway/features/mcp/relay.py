@@ -32,7 +32,7 @@ from edo_gateway.web.call import Call, Replay
 _LONGEST_AUDITED = 256
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class _Judged(Replay):
     operations: Sequence[Operation]
 

@@ -30,7 +30,7 @@ class ReplyEdit:
         self.only_events = False
 
     def __call__(self, reply: ReplyParser) -> BodyEdit | None:
-        if sign := self.sign_session:
+        if (sign := self.sign_session) and reply.head.lower().find(b"mcp-session-id") >= 0:
             reply.head = _SESSION.sub(lambda line: line[1] + sign(line[2]), reply.head)
         if self.page_origin:
             reply.head = _CORS.sub(b"", reply.head) + _FOR_A_PAGE % self.page_origin.encode()
