@@ -54,7 +54,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: gateway
-          image: registry.example.org/edo-gateway:0.1.0
+          image: registry.example.org/edo-gateway:0.2.0
           args: [serve, --config, /etc/edo-gateway/gateway.toml]
           ports:
             - { name: http, containerPort: 8080 }
