@@ -22,8 +22,8 @@ def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ
     variables = apply_environment(Settings, document, environment)
     if not path and not variables:
         raise ConfigError(
-            "There are no settings. Give --config FILE (`edo-gateway init` writes one), "
-            "or set EDO_ISSUER, EDO_CLIENT_ID, EDO_CLIENT_SECRET and EDO_UPSTREAM."
+            "There are no settings. Give --config FILE or EDO_CONFIG (`edo-gateway init` writes "
+            "the file), or set EDO_ISSUER, EDO_CLIENT_ID, EDO_CLIENT_SECRET and EDO_UPSTREAM."
         )
 
     def source_of(location: Location) -> str:
