@@ -14,6 +14,7 @@ SAVED_FORM_COOKIE = SESSION_COOKIE + "-Form"
 LOGOUT_COOKIE = SESSION_COOKIE + "-Logout"
 """Finds where to go after a logout, if the provider brings no `state` back."""
 
+_SEPARATOR = ord(";")
 _OWN_NAME = SESSION_COOKIE.encode()
 _SESSION_PAIR = _OWN_NAME + b"="
 _OWN_PAIR = re.compile(rb";[ \t]*+%b[-= \t][^;]*" % _OWN_NAME)
@@ -32,6 +33,8 @@ def cookie_values(header: str, name: str) -> list[str]:
 
 def without_own_cookies(header: bytes) -> bytes:
     """The header less the gateway's cookies; empty if nothing else is left."""
+    if _SEPARATOR not in header and header.startswith(_SESSION_PAIR):
+        return b""
     before, found, after = header.partition(_SESSION_PAIR)
     if found and header.count(_OWN_NAME) == 1 and (not before or before.endswith(b"; ")):
         _, separator, rest = after.partition(b";")

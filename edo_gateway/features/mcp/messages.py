@@ -91,8 +91,9 @@ def text_member(members: Mapping[str, Any], name: str) -> str:
 
 
 def is_name(value: Any) -> bool:
-    fits = isinstance(value, str) and 0 < len(value) <= LONGEST_NAME
-    return fits and not _UNSENDABLE.search(value)
+    if not (isinstance(value, str) and 0 < len(value) <= LONGEST_NAME):
+        return False
+    return "\0" not in value if value.isascii() else not _UNSENDABLE.search(value)
 
 
 def as_text(value: Any, name: str) -> str:

@@ -38,7 +38,7 @@ class Asking:
         origin = site.origin_for(host) if route.host else site.public_url
         self._server = origin + route.path.rstrip("/")
         self._context = {"server": self._server}
-        if caller and is_name(agent := caller.claims.get("client_id")):
+        if caller and (agent := caller.claims.get("client_id")) and is_name(agent):
             self._context["agent"] = str(agent)
 
     def of_message(self, message: Message) -> list[Operation]:

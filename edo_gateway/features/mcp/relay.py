@@ -5,7 +5,6 @@ The server gets the very bytes that were judged, but for the id of a list (list_
 
 from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from aiohttp import hdrs, web
@@ -64,7 +63,7 @@ class Relay:
         document: Any = None
         message, body = None, b""
         operations: Sequence[Operation] = ()
-        caller, edit = call.identity, ReplyEdit()
+        caller = call.identity
         try:
             headers.require_known_origin(call)
             if call.method == "OPTIONS" and cors.preflight_method(call):
@@ -76,7 +75,7 @@ class Relay:
                 body = await read_body(call, self._route.mcp_max_body)
                 document = await read_document(body)
                 message = message_of(document)
-            lines = headers.agreeing_lines(call, message) + self._session_line(call, edit)
+            lines = headers.agreeing_lines(call, message) + self._session_line(call)
             operations = asking.of_message(message) if message else [asking.of_session()]
             if self._judge and caller:
                 await self._judge.require(call, caller, operations)
@@ -84,6 +83,7 @@ class Relay:
             raise as_rpc_error(
                 refusal, id_of(document), call.id, _facts(message, operations)
             ) from None
+        edit = ReplyEdit(self._session_ids, caller)
         if message:
             lines += b"Content-Type: application/json\r\n"
         if not self._as_it_came and cors.is_listed_origin(call):
@@ -94,12 +94,11 @@ class Relay:
             if edit.tools and headers.SESSION in call.headers and id_of(document) is not None:
                 body = with_list_id(document)
         call.replay = _Judged((), body, operations)
+        del document, message, asking  # the reply may be long in coming
         return await self._forwarder.forward(call, lines + identity_lines, until_ended, edit)
 
-    def _session_line(self, call: Call, edit: ReplyEdit) -> bytes:
+    def _session_line(self, call: Call) -> bytes:
         sent, caller = headers.only(call, headers.SESSION), call.identity
-        if caller:
-            edit.sign_session = partial(self._session_ids.for_client, caller=caller)
         if not sent:
             return b""
         session = sent.encode("utf-8", "surrogateescape")

@@ -1,8 +1,10 @@
 """What the gateway changes in an MCP server's reply. No I/O."""
 
 import re
-from collections.abc import Callable
+from functools import partial
 
+from edo_gateway.core.identity import Identity
+from edo_gateway.features.mcp.session_ids import SessionIds
 from edo_gateway.features.mcp.tool_lists import EventStream, JsonBody, ToolFilter, unreadable
 from edo_gateway.proxy.edits import BodyEdit
 from edo_gateway.proxy.replies import ReplyParser
@@ -21,16 +23,18 @@ _FOR_A_PAGE = (
 
 
 class ReplyEdit:
-    __slots__ = ("only_events", "page_origin", "sign_session", "tools")
+    __slots__ = ("_caller", "_session_ids", "only_events", "page_origin", "tools")
 
-    def __init__(self) -> None:
-        self.sign_session: Callable[[bytes], bytes] | None = None
+    def __init__(self, session_ids: SessionIds, caller: Identity | None) -> None:
+        self._session_ids = session_ids
+        self._caller = caller
         self.page_origin: str | None = None  # a listed one, which the server was not told of
         self.tools: ToolFilter | None = None
         self.only_events = False
 
     def __call__(self, reply: ReplyParser) -> BodyEdit | None:
-        if (sign := self.sign_session) and reply.head.lower().find(b"mcp-session-id") >= 0:
+        if self._caller and reply.head.lower().find(b"mcp-session-id") >= 0:
+            sign = partial(self._session_ids.for_client, caller=self._caller)
             reply.head = _SESSION.sub(lambda line: line[1] + sign(line[2]), reply.head)
         if self.page_origin:
             reply.head = _CORS.sub(b"", reply.head) + _FOR_A_PAGE % self.page_origin.encode()

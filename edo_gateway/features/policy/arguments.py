@@ -33,7 +33,7 @@ class Arguments:
         """Ready for conditions. Each must be permitted."""
         is_flat = _CONTAINERS.isdisjoint(map(type, counted.values()))
         if is_flat and self._as_read.issuperset(counted):
-            return [usable(counted)]
+            return [{name: usable(value) for name, value in counted.items()}]
         if excess := excess_of(dict(counted)):
             raise Refusal(400, "request_too_complex", f"What rules read of the arguments {excess}.")
         respelled = _respelled(counted, self._reads)
