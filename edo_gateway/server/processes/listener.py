@@ -70,7 +70,8 @@ class Listener:
         if self.tls is None:
             self._accepting = Acceptor(listening, self._connection)
             return
-        # aiofastnet has a TLS layer of its own, which crashes on the callback that reload needs.
+        # aiofastnet has a TLS layer of its own, which crashes on the callback that reload needs,
+        # and logs an error for each health check that connects and leaves.
         self.tls.sni_callback = self._use_current_certificate
         self._accepting = await loop.create_server(
             self._connection,
