@@ -42,6 +42,9 @@ def _unwise(settings: Settings) -> Iterator[Finding]:
     if not is_safe_transport(settings.public_url):
         message = "is plain http, so cookies and tokens cross the network unprotected"
         yield Finding("warning", "public_url", message)
+    if settings.tls and settings.public_url.startswith("http:"):
+        message = "is http although [tls] is on, so browsers cannot return to it; write https"
+        yield Finding("warning", "public_url", message)
     if any(network.endswith("/0") for network in settings.trusted_proxies):
         message = "trusts every address, so any caller can claim any other's"
         yield Finding("warning", "trusted_proxies", message)

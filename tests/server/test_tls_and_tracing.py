@@ -8,8 +8,9 @@ from aiohttp import web
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 from edo_gateway.config.errors import ConfigError
+from edo_gateway.server.diagnosis import diagnose
 from tests.support.certificates import self_signed
-from tests.support.gateway import serving
+from tests.support.gateway import serving, settings_from
 from tests.support.programs import eventually, free_port
 
 TRACEPARENT = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
@@ -65,6 +66,14 @@ async def test_a_client_resumes_again_and_again(start_gateway, routes, tmp_path,
         session, resumed = await asyncio.to_thread(visit, session)
         assert resumed
         await gateway.reload()
+
+
+@pytest.mark.parametrize(("scheme", "warned"), [("http", ["public_url"]), ("https", [])])
+async def test_check_warns_of_an_http_address_beside_tls(scheme, warned, routes, tmp_path):
+    tls = vars(self_signed(tmp_path))
+    document = {"public_url": f"{scheme}://127.0.0.1:8080", "tls": tls, "routes": routes}
+    findings = await diagnose(settings_from(document, tmp_path), None)
+    assert [each.subject for each in findings if each.level == "warning"] == warned
 
 
 async def test_traceparent_passes_without_tracing(start_gateway, routes, app):
