@@ -6,8 +6,7 @@ import time
 from bench.faults import credentials
 from bench.faults.credentials import Credential
 from bench.faults.trial import Trial
-from edo_gateway.store.cluster import slot_of
-from tests.support.redis_topologies import RedisCluster, RedisServer
+from tests.support.redis_topologies import RedisCluster, RedisServer, slot_of
 
 _HALF_MOVED_FOR = 0.1
 _MOST_SLOTS = 40

@@ -21,7 +21,7 @@ async def diagnose(settings: Settings, store: Store | None) -> list[Finding]:
     """Without a store it is offline, and contacts nothing."""
     # Nothing is sealed here, so a check needs no real key and makes no secret file.
     keyring = Keyring([random_id()])
-    for_features = store or unopened_store(settings.store, settings.data_dir, keyring)
+    for_features = store or unopened_store(settings.store, keyring)
     gateway = Gateway(settings, keyring, for_features, Metrics(), time.time)
     try:
         looks = [feature.diagnose(offline=not store) for feature in gateway.features.values()]

@@ -2,7 +2,7 @@
 
 `Store` is the whole interface. Replies have their raw RESP2 shapes on every topology. A command's
 first argument is its key, and a script's keys must share a {tag}. Calls that are made together, as
-with `asyncio.gather`, go out as one pipeline.
+with `asyncio.gather`, run in any order.
 
     key = store.key("thing", digest(secret))
     await store.records.put(key, {"sub": "alice"}, ttl_seconds=3600)

@@ -24,17 +24,6 @@ class Lease:
     """On the monotonic clock: no change that has been acknowledged by then is unknown here."""
 
 
-class _Load(Generic[T]):
-    __slots__ = ("ended", "name", "overtaken", "succeeded", "value")
-
-    def __init__(self, name: Name) -> None:
-        self.name = name
-        self.overtaken = False
-        self.succeeded = False
-        self.value: T | None = None
-        self.ended: asyncio.Event | None = None  # made by the first caller to share the load
-
-
 class Cache(Generic[T]):
     def __init__(self, lease: Lease, limit: int, max_age: float = MAX_AGE) -> None:
         self._lease = lease
@@ -43,7 +32,7 @@ class Cache(Generic[T]):
         self._entries: OrderedDict[Name, tuple[T, float, str]] = OrderedDict()
         # Nearly every record has one name, and a set for each would outweigh the entries.
         self._names: dict[str, Name | set[Name]] = {}
-        self._loads: dict[str, list[_Load[T]]] = {}
+        self._loads: dict[str, dict[Name, asyncio.Future[T | None]]] = {}
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -61,55 +50,43 @@ class Cache(Generic[T]):
         self, name: Name, record_key: str, loader: Callable[[], Awaitable[T | None]]
     ) -> T | None:
         """What `loader` gives, kept unless it is None or the record changed meanwhile."""
-        if (shared := self._shareable(name, record_key)) is not None:
-            shared.ended = shared.ended or asyncio.Event()
-            await shared.ended.wait()
-            if shared.succeeded:
-                return shared.value
-        load: _Load[T] = _Load(name)
-        self._loads.setdefault(record_key, []).append(load)
+        # A load under way may have read the old state. It is as good as an entry, and no better.
+        shared = self._loads.get(record_key, {}).get(name)
+        if shared is not None and monotonic() < self._lease.until:
+            await asyncio.wait([shared])
+            if not shared.cancelled():
+                return shared.result()
+        loads = self._loads.setdefault(record_key, {})
+        loads[name] = load = asyncio.get_running_loop().create_future()
         try:
-            load.value = await loader()
-            load.succeeded = True
+            load.set_result(value := await loader())
         finally:
-            self._end(load, record_key)
-        return load.value
+            load.cancel()
+            if is_current := self._loads.get(record_key) is loads and loads.get(name) is load:
+                del loads[name]
+                if not loads:
+                    del self._loads[record_key]
+        if is_current:
+            self._forget(name)
+            if value is not None:
+                self._keep(name, record_key, value)
+        return value
 
     def drop(self, record_key: str) -> None:
         """Forgets a record in this worker only. `Store.changing` reaches all of them."""
         for name in _as_set(self._names.pop(record_key, set())):
             del self._entries[name]
-        for load in self._loads.get(record_key, ()):
-            load.overtaken = True
+        self._loads.pop(record_key, None)
 
     def clear(self) -> None:
         self._entries.clear()
         self._names.clear()
-        for record_key in self._loads:
-            self.drop(record_key)
+        self._loads.clear()
 
     def close(self) -> None:
         """Frees the entries and keeps no more. Requests still under way may go on loading."""
         self._limit = 0
         self.clear()
-
-    def _shareable(self, name: Name, record_key: str) -> _Load[T] | None:
-        # A load under way may have read the old state. It is as good as an entry, and no better.
-        loads = self._loads.get(record_key)
-        if loads and monotonic() < self._lease.until:
-            return next((load for load in loads if load.name == name and not load.overtaken), None)
-        return None
-
-    def _end(self, load: _Load[T], record_key: str) -> None:
-        self._loads[record_key].remove(load)
-        if not self._loads[record_key]:
-            del self._loads[record_key]
-        if load.ended is not None:
-            load.ended.set()
-        if load.succeeded and not load.overtaken:
-            self._forget(load.name)
-            if load.value is not None:
-                self._keep(load.name, record_key, load.value)
 
     def _keep(self, name: Name, record_key: str, value: T) -> None:
         age = self._max_age * (1 - random.random() / 4)  # noqa: S311 - only spreads the refills

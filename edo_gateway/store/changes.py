@@ -5,7 +5,7 @@ end of the stream gives a lease, counted from when the read was sent, so neither
 frozen process can stretch it. An announcement waits out one lease: by then every worker has either
 read it or stopped trusting its cache.
 
-A worker's place is the last entry that it read, on the connection that it read it from. Each read
+A worker's place is the last entry that it read, on the server that it read it from. Each read
 must begin with that entry. Otherwise (the stream was trimmed, flushed or expired; the server was
 restarted or replaced; a read failed) the place is lost, and with it everything that was cached.
 """
@@ -15,13 +15,15 @@ import contextlib
 import weakref
 from collections.abc import Collection, Iterable, Iterator
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from edo_gateway.core.keys import random_id
 from edo_gateway.store.cache import Cache, Lease
 from edo_gateway.store.client import Client, Script
 from edo_gateway.store.errors import CommandError, StoreUnavailable
-from edo_gateway.store.node import Node
+
+if TYPE_CHECKING:
+    from edo_gateway.store.node import Node
 
 LEASE = 0.5
 STREAM_LENGTH = 10_000
@@ -39,19 +41,16 @@ redis.call('XADD', KEYS[1], 'MAXLEN', ARGV[1], ARGV[2], '*', 'v', 1, 'by', unpac
 redis.call('EXPIRE', KEYS[1], {_STREAM_TTL})
 """
 
-
-class _Place(NamedTuple):
-    connection: tuple[Node, int]
-    entry: Any
+_Place = tuple[tuple["Node", int], Any]
 
 
 class Changes:
-    def __init__(self, client: Client, prefix: str) -> None:
+    def __init__(self, client: Client) -> None:
         self.lease = Lease()
         self.caches: weakref.WeakSet[Cache[Any]] = weakref.WeakSet()
         self.first_read = asyncio.Event()
         self._client = client
-        self._stream = f"{prefix}changes"
+        self._stream = f"{client.settings.prefix}changes"
         self._script = Script(client, _APPEND)
         self._author = random_id().encode()
         self._place: _Place | None = None
@@ -85,6 +84,10 @@ class Changes:
 
     @contextlib.contextmanager
     def watch(self, key: str) -> Iterator[asyncio.Event]:
+        """An event that is set whenever the record may have changed.
+
+        To miss nothing: enter, then in a loop clear the event, check the record, and wait.
+        """
         event = asyncio.Event()
         self._watchers.setdefault(key, set()).add(event)
         try:
@@ -124,27 +127,29 @@ class Changes:
                 self._owed |= owed
 
     async def _catch_up(self) -> None:
-        topology = self._client.topology
-        while True:
-            node = await topology.node_for(self._stream)
-            until = min(monotonic() + LEASE, topology.fresh_until)
-            if await self._read_to_end(node):
-                self.lease.until = until
-                return
+        is_at_end = False
+        while not is_at_end:
+            node = await self._client.master_of(self._stream)
+            until = min(monotonic() + LEASE, self._client.fresh_until)
+            is_at_end = await self._read_to_end(node)
+        self.lease.until = until
 
-    async def _read_to_end(self, node: Node) -> bool:
+    async def _read_to_end(self, node: "Node") -> bool:
+        """It waits behind no other call: without a lease, every request would be one more."""
         if self._place is not None:
-            connection, last = self._place
-            entries = await self._client.call("XRANGE", self._stream, last[0], "+", "COUNT", _PAGE)
-            if entries[:1] == [last] and connection == (node, node.shared.generation):
+            known, last = self._place
+            entries = await self._client.execute(
+                "XRANGE", self._stream, last[0], "+", "COUNT", _PAGE
+            )
+            if entries[:1] == [last] and known == (node, node.generation):
                 for _, fields in entries[1:]:
                     if fields[3] != self._author:
                         self._drop(key.decode() for key in fields[5::2])
-                self._place = _Place(connection, entries[-1])
+                self._place = known, entries[-1]
                 return len(entries) < _PAGE
             self._start_over(None)
-        if newest := await self._client.call("XREVRANGE", self._stream, "+", "-", "COUNT", 1):
-            self._start_over(_Place((node, node.shared.generation), newest[0]))
+        if newest := await self._client.execute("XREVRANGE", self._stream, "+", "-", "COUNT", 1):
+            self._start_over(((node, node.generation), newest[0]))
         else:
             await self._append([])
         return bool(newest)

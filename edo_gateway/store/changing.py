@@ -40,10 +40,9 @@ return {{abandoned, young}}
 
 
 class Changing:
-    def __init__(self, client: Client, changes: Changes, prefix: str) -> None:
+    def __init__(self, client: Client, changes: Changes) -> None:
         self._client = client
         self._changes = changes
-        self._prefix = prefix
         self._note = Script(client, _NOTE)
 
     @contextlib.asynccontextmanager
@@ -57,7 +56,7 @@ class Changing:
         The block may add keys to the set that it is given. Those are announced, but not noted.
         """
         changed = set(keys)
-        journal = f"{self._prefix}changing:{digest(topic)}" if topic else ""
+        journal = f"{self._client.settings.prefix}changing:{digest(topic)}" if topic else ""
         own = [" ".join([random_id(), *changed]).encode()] if changed else []
         abandoned, young = await self._note([journal], own) if journal else ([], [])
         left_over = {key for note in abandoned + young for key in note.decode().split()[1:]}

@@ -1,132 +1,83 @@
-"""A Redis Cluster. redis-py keeps the map of its slots.
-
-Its Cluster client is not used for the calls themselves: that cannot follow a write with WAIT on the
-node that took it, nor follow ASK to a node that has no slot yet, nor scan such a node.
-"""
+"""A Redis Cluster. redis-py keeps the map of its slots, and routes and redirects the calls."""
 
 import asyncio
-import itertools
-from collections.abc import AsyncIterator, Sequence
-from typing import Any, NamedTuple
+import logging
+import re
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any
 
-from redis._parsers.helpers import parse_cluster_nodes
-from redis.asyncio.cluster import ClusterNode, NodesManager
+from redis.asyncio.cluster import ClusterNode, RedisCluster
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
-from redis.crc import key_slot
-from redis.exceptions import MovedError, RedisClusterException, RedisError
 
-from edo_gateway.store.batched import Batched
-from edo_gateway.store.connection import explain
-from edo_gateway.store.dialer import Dialer
-from edo_gateway.store.errors import StoreUnavailable
+from edo_gateway.store.client import Argument, Client
+from edo_gateway.store.connection import Guarded, explained
+from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.node import Node
-from edo_gateway.store.topology import Key, Topology
+from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.urls import HostPort
 
-__all__ = ["SLOTS", "Cluster", "slot_of"]
+_OWN_LINE = re.compile(r".* myself,.*")
 
-_MOST_SCANS = 5
-_FIRST_MAP_WAIT = 2
-
-
-class _Share(NamedTuple):
-    owned: set[int]
-    held: set[int]
-    """With those that it is importing."""
+logging.getLogger("redis.asyncio.cluster").disabled = True  # `OutageLog` says it once
 
 
-def slot_of(key: Key) -> int:
-    return key_slot(key.encode() if isinstance(key, str) else key)
+class _Router(RedisCluster):
+    RedisClusterRequestTTL = 100  # it pauses 50 ms before each of the last half
+
+    def get_node(self, host: Any = None, port: Any = None, node_name: Any = None) -> ClusterNode:
+        """ASK may name a new node, which is not on the map until it has a whole slot."""
+        if (known := super().get_node(host, port, node_name)) is None:
+            known = ClusterNode(host, port, **self.connection_kwargs)
+            self.nodes_manager.nodes_cache[known.name] = known
+        return known
 
 
-class Cluster(Topology):
-    def __init__(self, dialer: Dialer, seeds: Sequence[Any]) -> None:
-        self._dialer = dialer
-        self._seeds = [_unresolved(seed) for seed in seeds]
-        options = {**dialer.arguments(), "response_callbacks": {"CLUSTER SLOTS": _without_marks}}
-        starters = [ClusterNode(host, port, **options) for host, port in self._seeds]
-        self._map = NodesManager(starters, False, options, address_remap=_unresolved)
+class Cluster(Client):
+    def __init__(
+        self, settings: StoreSettings, seeds: Sequence[Any], node_at: Callable[..., Node]
+    ) -> None:
+        super().__init__(settings)
+        self._node_at = node_at
         self._nodes: dict[HostPort, Node] = {}
-        self._importing: dict[Node, int] = {}
-        self._numbers = itertools.count()
-        self._survey = Batched(self._read_map)
-        self._surveyed = asyncio.Event()
-        self._is_stale = True
-        self._suspect: Any = None
-        """Asked for the map last. A master that is cut off goes on naming itself."""
-        self._trouble = "the Cluster does not serve every slot"
+        self._router = _Router(
+            startup_nodes=[ClusterNode(*_unresolved(seed)) for seed in seeds],
+            dynamic_startup_nodes=False,
+            address_remap=_unresolved,
+            retry=Retry(NoBackoff(), 0),
+            protocol=2,
+            topology_refresh_min_interval=0.2,
+        )
+        self._map = self._router.nodes_manager
+        parsers = self._router.response_callbacks
+        needed = {"COMMAND": parsers["COMMAND"], "CLUSTER SLOTS": _without_marks}
+        parsers.clear()
+        parsers.update(needed)
+        self._router.connection_kwargs["connection_class"] = self._connection
+        for seed in self._map.startup_nodes.values():
+            seed.connection_class = self._connection  # type: ignore[assignment]
 
-    async def node_for(self, key: Key) -> Node:
-        await self._surveyed.wait()
-        if (owner := self._owner(slot_of(key))) is None:
-            self._is_stale = True
-            raise StoreUnavailable(self._trouble)
-        return owner
+    async def master_of(self, key: str) -> Node:
+        with explained():
+            owner: Any = (await self._router.initialize()).get_node_from_key(key)
+        return self._node(owner.host, owner.port)
 
     async def masters(self) -> list[Node]:
-        await self._surveyed.wait()
-        if len(self._map.slots_cache) < SLOTS:
-            raise StoreUnavailable(self._trouble)
-        return list({*self._mapped(), *(n for n in self._importing if not n.shared.trouble)})
-
-    async def nodes_to_scan(self) -> AsyncIterator[Node]:
-        """Every master; then any to which keys may have moved from one while it was scanned."""
-        before = await self._shares()
-        turn = set(before)
-        for _ in range(_MOST_SCANS):
-            for node in turn:
-                yield node
-            after = await self._shares()
-            left = {
-                node: before[node].owned | before[node].held - after[node].held
-                if node in after
-                else before[node].held
-                for node in turn
-            }
-            turn = {n for n in after for old in left if n is not old and after[n].held & left[old]}
-            before = after
-            if not turn:
-                return
-        raise StoreUnavailable("the Cluster's slots keep moving; try again when they have settled")
-
-    async def redirected(self, error: str, origin: Node) -> Node | None:
-        kind, _, rest = error.partition(" ")
-        self._is_stale |= kind in {"MOVED", "CLUSTERDOWN"}
-        if kind == "CLUSTERDOWN":
-            self._suspect = origin.address
-        if kind not in {"MOVED", "ASK"}:
-            return None
-        to = MovedError(rest)
-        if to.host in {"", "?"} and isinstance(origin.address, tuple):
-            to.host = origin.address[0]  # it does not know its own address
-        node = self._node(to.host, to.port)
-        if kind == "ASK":
-            self._importing[node] = to.slot_id
-        elif to.slot_id in self._map.slots_cache:
-            await self._map.move_slot(to)
-        return node
-
-    def key_on(self, node: Node, stem: str) -> str:
-        # A different one each time, so that a slot on the move fails no call twice.
-        importing = self._importing.get(node)
-        for number in itertools.islice(self._numbers, 16 * SLOTS):
-            slot = slot_of(key := f"{stem}:{number}")
-            if slot == importing or self._owner(slot) is node:
-                return key
-        raise StoreUnavailable(f"{node.name} has given up its slots")
+        with explained():
+            await self._router.initialize()
+        return [self._node(known.host, known.port) for known in self._router.get_primaries()]
 
     async def refresh(self) -> None:
-        masters = self._mapped()
-        for node, is_master in zip(
-            masters, await asyncio.gather(*map(Node.is_master, masters)), strict=True
-        ):
-            if not is_master:
-                self._is_stale, self._suspect = True, node.address
-        if self._is_stale:
-            await self._survey()
+        known = {(n.host, n.port) for n in self._router.get_nodes() + self._router.startup_nodes}
+        for address in self._nodes.keys() - known:
+            self._nodes.pop(address).close()
+        await asyncio.gather(*(node.look() for node in self._nodes.values() if node.trouble))
+        with explained():  # redis-py reads the map again when a call fails
+            await self._router.ping(target_nodes=RedisCluster.PRIMARIES)
 
     async def warnings(self) -> list[str]:
-        if isinstance(await (await self.node_for("")).shared.send(("CLUSTER", "NODES")), bytes):
+        if await self._slots_by_master():
             return []
         warning = (
             "CLUSTER NODES is not allowed, so a command that walks the store misses keys that are "
@@ -134,79 +85,49 @@ class Cluster(Topology):
         )
         return [warning]
 
-    def close(self) -> None:
-        self._surveyed.set()
+    async def close(self) -> None:
         for node in self._nodes.values():
             node.close()
+        await self._router.aclose()
+
+    async def execute(self, *command: Argument) -> Any:
+        with explained():
+            return await self._router.execute_command(*command)
+
+    async def _nodes_to_scan(self) -> AsyncIterator[Node]:
+        """A key that moves can slip past one scan. The next finds it where it has arrived."""
+        before = await self._slots_by_master()
+        for node in await self.masters():
+            yield node
+        after = await self._slots_by_master()
+        if before != after or any("[" in span for spans in after.values() for span in spans):
+            for node in await self.masters():
+                yield node
+
+    async def _slots_by_master(self) -> dict[str, list[str]]:
+        """As each says of itself, by its id. Empty if they may not be asked."""
+        with explained():
+            await self._map.initialize()
+        try:
+            replies = [await node.call("CLUSTER", "NODES") for node in await self.masters()]
+        except CommandError:
+            return {}
+        own = [_OWN_LINE.findall(reply.decode())[0].split() for reply in replies]
+        slots = {line[0]: line[8:] for line in own}
+        spans = [span.strip("[]").split("-") for spans in slots.values() for span in spans]
+        moves = {span[2] for span in spans if len(span) == 3}  # [slot->-id], or [slot-<-id]
+        owned = sum(int(span[-1]) + 1 - int(span[0]) for span in spans if len(span) < 3)
+        if owned < SLOTS or moves - slots.keys():
+            raise StoreUnavailable("a slot is changing hands; try again when it has arrived")
+        return slots
+
+    def _connection(self, host: str, port: int, **_: Any) -> Guarded:
+        return self._node(host, port).connection()
 
     def _node(self, host: str, port: Any) -> Node:
-        if (address := (host.lower(), int(port))) not in self._nodes:
-            self._nodes[address] = Node(self._dialer, address)
-        return self._nodes[address]
-
-    def _owner(self, slot: int) -> Node | None:
-        servers = self._map.slots_cache.get(slot)
-        return self._node(servers[0].host, servers[0].port) if servers else None
-
-    def _mapped(self) -> list[Node]:
-        return [self._node(n.host, n.port) for n in self._map.get_nodes_by_server_type("primary")]
-
-    async def _read_map(self) -> None:
-        self._is_stale = False
-        # It asks one node after another. Callers wait for the first map, but not for them all.
-        asyncio.get_running_loop().call_later(_FIRST_MAP_WAIT, self._surveyed.set)
-        try:
-            suspect = self._suspect and "{}:{}".format(*_unresolved(self._suspect))
-            await self._map.initialize(self._seeds, suspect)
-        except (RedisError, RedisClusterException, IndexError) as error:  # the last: no slots
-            self._is_stale, self._trouble = True, f"no map of the Cluster: {explain(error)}"
-            raise StoreUnavailable(self._trouble) from None
-        finally:
-            self._surveyed.set()
-            for known in [*self._map.startup_nodes.values(), *self._map.nodes_cache.values()]:
-                await known.disconnect_free_connections()
-        masters = self._mapped()
-        self._importing = {n: s for n, s in self._importing.items() if self._owner(s) is not n}
-        for address, node in list(self._nodes.items()):
-            if node.shared.trouble and node not in masters:
-                self._nodes.pop(address).close()
-
-    async def _shares(self) -> dict[Node, _Share]:
-        """What each master says that it has. The map has no master that has no whole slot yet."""
-        await self._survey()
-        await self.masters()
-        asked, seen = self._mapped(), set[str]()
-        shares: dict[Node, _Share] = {}
-        others: dict[str, tuple[str, str]] = {}
-        while asked:
-            node = asked.pop()
-            if not isinstance(reply := await node.shared.send(("CLUSTER", "NODES")), bytes):
-                return {node: _Share(set(), set()) for node in self._mapped()}
-            for address, about in parse_cluster_nodes(reply).items():  # type: ignore[no-untyped-call]
-                if "myself" in about["flags"]:
-                    seen.add(about["node_id"])
-                    shares[node] = _share(about)
-                elif about["flags"] in {"master", "master,nofailover", "master,fail?"}:
-                    others[about["node_id"]] = address, about["hostname"]
-            if not asked:
-                asked = [self._at(*where) for i, where in others.items() if i not in seen]
-                seen.update(others)
-        if len(set().union(*(share.held for share in shares.values()))) < SLOTS:
-            raise StoreUnavailable("the Cluster's nodes disagree about its slots")
-        self._importing = {n: min(s.held - s.owned) for n, s in shares.items() if s.held > s.owned}
-        return {node: share for node, share in shares.items() if share.held}
-
-    def _at(self, address: str, name: str) -> Node:
-        """It goes by its name if the map goes by names."""
-        host, _, port = address.rpartition(":")
-        by_name = any(n.host.strip("0123456789.") for n in self._map.nodes_cache.values())
-        return self._node(name if name and by_name else host, port)
-
-
-def _share(about: dict[str, Any]) -> _Share:
-    owned = {slot for span in about["slots"] for slot in range(int(span[0]), int(span[-1]) + 1)}
-    coming = {int(move["slot"]) for move in about["migrations"] if move["state"] == "importing"}
-    return _Share(owned, owned | coming)
+        if (host, port) not in self._nodes:
+            self._nodes[host, port] = self._node_at((host.lower(), port), "cluster")
+        return self._nodes[host, port]
 
 
 def _unresolved(address: HostPort) -> HostPort:

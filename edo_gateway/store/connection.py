@@ -1,66 +1,97 @@
-"""redis-py's connections, with the little that we add. Import it late: redis-py is slow to load."""
+"""redis-py's connections, with the little that we add to them."""
 
+import asyncio
+import contextlib
 import os
 import ssl
 import tempfile
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hiredis
 import redis.asyncio.connection as library
 from redis import exceptions
 
-from edo_gateway.store.errors import Mode, StoreUnavailable, checked, error_for, wrong_server
-from edo_gateway.store.replies import fields_of
+from edo_gateway.store.errors import SlotMoving, StoreUnavailable, error_for
+
+if TYPE_CHECKING:
+    from edo_gateway.store.node import Node
 
 _MAX_SOCKET_PATH = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
-
-
-def pack(commands: Iterable[tuple[Any, ...]]) -> list[bytes]:
-    """By the packer that redis-py uses, less its two passes over every argument in Python."""
-    return list(map(hiredis.pack_command, commands))
+_GRACE = 0.2
+_SILENCE = "did not answer in time"
 
 
 class Guarded(library.AbstractConnection):
-    def __init__(self, *, mode: Mode, **options: Any) -> None:
-        super().__init__(**options, protocol=2, driver_info=None, redis_connect_func=self._greet)
-        self._mode = mode
+    """It tries nothing twice, and runs the sequel of a `Followed` command."""
 
-    async def exchange(self, packed: list[bytes], count: int) -> list[Any]:
-        """A pipeline. An error reply is a value here, and any other error ends the connection."""
-        await self.send_packed_command(packed)
-        replies = []
-        for _ in range(count):
-            try:
-                replies.append(await self.read_response(disconnect_on_error=False))
-            except exceptions.RedisError as error:
-                if error.status_code is None and not isinstance(error, exceptions.ResponseError):
-                    raise
-                replies.append(error_for(explain(error)))
-        return replies
+    def __init__(self, node: "Node", **options: Any) -> None:
+        self.node = node
+        self.patience: float = options.pop("socket_timeout", 1.2)
+        options.setdefault("socket_connect_timeout", 1.5)
+        super().__init__(**options, socket_timeout=None, protocol=2, driver_info=None)
+        self._sequel: Callable[[Guarded], Awaitable[None]] | None = None
+        self._alarm: asyncio.TimerHandle | None = None
+        self._why_aborted: str | None = None
+
+    async def call(self, *command: Any) -> Any:
+        with explained():
+            await self.send_command(*command)
+            return await self.read_response()
 
     async def is_usable(self) -> bool:
-        with suppress(exceptions.ConnectionError):
+        with contextlib.suppress(exceptions.ConnectionError):
             return self.is_connected and not await self.can_read()
         return False
 
-    def abort(self) -> None:
+    def abort(self, why: str | None = None) -> None:
         """A polite close would go on sending what has been given up, and wait for the server."""
+        if self._alarm is not None:
+            self._alarm.cancel()
         if self._writer is not None:
+            self._why_aborted = why
             self._writer.transport.abort()
-        self._close()  # type: ignore[no-untyped-call]
+            self._close()  # type: ignore[no-untyped-call]
 
     async def disconnect(self, *_: Any, **__: Any) -> None:
         self.abort()
         await super().disconnect(nowait=True)
 
-    async def _greet(self, connection: object) -> None:
-        await self.on_connect()
-        [hello] = await self.exchange(pack([("HELLO", 2)]), 1)
-        if problem := wrong_server(self._mode, fields_of(checked(hello))):
-            raise StoreUnavailable(problem)
+    async def connect_check_health(self, *args: Any, **options: Any) -> None:
+        if not self.is_connected:
+            await self.node.vet(self)
+            sequel, self._why_aborted = self._sequel, None  # the handshake packs commands too
+            await super().connect_check_health(*args, **options)
+            self._sequel = sequel
+
+    def pack_command(self, *args: Any) -> list[bytes]:
+        self._sequel = getattr(args[0], "sequel", None)
+        # By redis-py's own packer, less its passes over every argument in Python.
+        return [hiredis.pack_command((*args[0].split(), *args[1:]))]
+
+    async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
+        await self.connect_check_health()
+        self._alarm = asyncio.get_running_loop().call_later(self.patience - _GRACE, self._ring)
+        await super().send_packed_command(command, check_health)
+
+    async def read_response(self, *args: Any, **options: Any) -> Any:
+        try:
+            reply = await super().read_response(*args, **options)
+        except (exceptions.ConnectionError, exceptions.ClusterDownError) as error:
+            if isinstance(error, exceptions.ClusterDownError):
+                self.node.fail(explain(error))
+            raise exceptions.ConnectionError(self._why_aborted or explain(error)) from None
+        finally:
+            if self._alarm is not None:
+                self._alarm.cancel()
+        if self._sequel is not None:
+            await self._sequel(self)
+        return reply
+
+    def _ring(self) -> None:
+        # In two steps, so that a pause of this process is not taken for silence of the server.
+        self._alarm = asyncio.get_running_loop().call_later(_GRACE, self.node.fail, _SILENCE)
 
 
 class Plain(Guarded, library.Connection):
@@ -68,8 +99,8 @@ class Plain(Guarded, library.Connection):
 
 
 class Secured(Guarded, library.SSLConnection):
-    def __init__(self, *, context: ssl.SSLContext | None, **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(self, node: "Node", context: ssl.SSLContext | None, **options: Any) -> None:
+        super().__init__(node, **options)
         # redis-py's own would trust the system's authorities as well as those of `ca_file`.
         self.ssl_context.context = context
 
@@ -77,32 +108,36 @@ class Secured(Guarded, library.SSLConnection):
 class Local(Guarded, library.UnixDomainSocketConnection):
     async def _connect(self) -> None:
         path = self.path
-        if len(os.fsencode(path)) <= _MAX_SOCKET_PATH:
+        with contextlib.ExitStack() as stack:
+            if len(os.fsencode(path)) > _MAX_SOCKET_PATH:
+                self.path = f"{stack.enter_context(tempfile.TemporaryDirectory())}/s"
+                stack.callback(setattr, self, "path", path)
+                Path(self.path).symlink_to(path)  # noqa: ASYNC240 - once for a connection
             await super()._connect()  # type: ignore[no-untyped-call]
-            return
-        with tempfile.TemporaryDirectory() as folder:
-            self.path = f"{folder}/s"
-            Path(self.path).symlink_to(path)  # noqa: ASYNC240 - once for a connection
-            try:
-                await super()._connect()  # type: ignore[no-untyped-call]
-            finally:
-                self.path = path
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Turns redis-py's errors into the store's."""
+    try:
+        yield
+    except (exceptions.RedisError, exceptions.RedisClusterException) as error:
+        if type(error) is exceptions.ClusterError:  # it has given up on TRYAGAIN
+            raise SlotMoving("the key's slot is moving between nodes") from None
+        is_reply = isinstance(error, exceptions.ResponseError | exceptions.DataError)
+        raise (error_for if is_reply else StoreUnavailable)(explain(error)) from None
 
 
 def explain(error: BaseException) -> str:
     """For the operator, in the server's own words where it had any."""
-    cause = error
-    while isinstance(cause, exceptions.RedisClusterException) and (
-        behind := cause.__cause__ or cause.__context__
-    ):
-        cause = behind  # its own text is a guess
-    while isinstance(cause.__cause__, Exception):
-        cause = cause.__cause__
-    if isinstance(cause, TimeoutError | exceptions.TimeoutError):
-        return "did not answer in time"
-    if isinstance(cause, ConnectionRefusedError):
+    is_guess = isinstance(error, exceptions.RedisClusterException)
+    if cause := error.__cause__ or (error.__context__ if is_guess else None):
+        return explain(cause)
+    if isinstance(error, TimeoutError | exceptions.TimeoutError):
+        return _SILENCE
+    if isinstance(error, ConnectionRefusedError):
         return "connection refused"
-    if isinstance(cause, exceptions.InvalidResponse):
+    if isinstance(error, exceptions.InvalidResponse):
         return "does not speak the Redis protocol"
-    code, text = getattr(cause, "status_code", None), str(cause) or "closed the connection"
+    code, text = getattr(error, "status_code", None), str(error) or "closed the connection"
     return text if not code or text.startswith(code) else f"{code} {text}"

@@ -1,41 +1,47 @@
 """What `edo-gateway check` says about the store."""
 
+import contextlib
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from edo_gateway.core.findings import Finding
 from edo_gateway.core.keys import random_id
 from edo_gateway.store.client import Client, Script
 from edo_gateway.store.durability import live_replicas
 from edo_gateway.store.errors import CommandError, StoreUnavailable
-from edo_gateway.store.node import Node
 from edo_gateway.store.replies import info_of
+
+if TYPE_CHECKING:
+    from edo_gateway.store.node import Node
 
 _SUBJECT = "store"
 _OLDEST = (6, 2)  # GETDEL
 _TRY_WRITING = "redis.call('SET', KEYS[1], 1, 'PX', 1000) return redis.call('GETDEL', KEYS[1])"
 
 
-async def diagnose(client: Client, prefix: str, needs_permanence: bool) -> list[Finding]:
+async def diagnose(client: Client, needs_permanence: bool) -> list[Finding]:
     findings: list[Finding] = []
     try:
-        for node in (masters := await client.topology.masters()):
-            findings += await _examine(node, needs_permanence, client.min_replicas)
-        if any(node.dialer.trusts_anyone for node in masters):
+        for node in await client.masters():
+            findings += await _examine(node, needs_permanence, client.settings.min_replicas)
+        options = url.options if (url := client.settings.parsed_url()) else {}
+        if not options.get("ssl_check_hostname", True) or options.get("ssl_cert_reqs") == "none":
             message = "store.url turns off the check of the server's certificate or name"
             findings.append(Finding("warning", _SUBJECT, message))
         if all(finding.level != "error" for finding in findings):
-            await Script(client, _TRY_WRITING)([f"{prefix}check:{random_id()}"], durable=True)
+            key = f"{client.settings.prefix}check:{random_id()}"
+            await Script(client, _TRY_WRITING)([key], durable=True)
             await client.reach_replicas()
-        findings += (Finding("warning", _SUBJECT, w) for w in await client.topology.warnings())
+        findings += (Finding("warning", _SUBJECT, w) for w in await client.warnings())
     except (StoreUnavailable, CommandError) as error:
         findings.append(Finding("error", _SUBJECT, f"cannot be used: {error}"))
     return findings
 
 
-async def _examine(node: Node, needs_permanence: bool, min_replicas: int) -> list[Finding]:
-    reply = await node.shared.send(("INFO",))
-    if isinstance(reply, bytes):
-        return list(judge(node.name, info_of(reply), needs_permanence, min_replicas))
+async def _examine(node: "Node", needs_permanence: bool, min_replicas: int) -> list[Finding]:
+    with contextlib.suppress(CommandError):
+        info = info_of(await node.call("INFO"))
+        return list(judge(node.name, info, needs_permanence, min_replicas))
     message = (
         f"{node.name} does not allow INFO, so its eviction and persistence are unknown and "
         "a revocation waits only for store.min_replicas; grant +info"

@@ -1,19 +1,22 @@
-"""Waiting until writes are safe: on the replicas, or for the embedded server on the disk.
+"""Waiting until the replicas have what a connection wrote.
 
 A durable write waits for every replica that is live: online, and heard from within the last few
 seconds. So a master that has just been promoted, and has no replica yet, takes writes, and a dead
 replica holds them up only briefly. `min_replicas` sets a floor under that.
 """
 
-from collections.abc import Callable
+import contextlib
+from typing import TYPE_CHECKING
 
-from edo_gateway.store.errors import CommandError, StoreUnavailable, checked
-from edo_gateway.store.node import Node
+from edo_gateway.store.errors import CommandError, SlotMoving, StoreUnavailable
 from edo_gateway.store.replies import info_of
+from edo_gateway.store.settings import StoreSettings
 
-_WAIT_MS = 700
+if TYPE_CHECKING:
+    from edo_gateway.store.connection import Guarded
+
 _MAX_LAG_SECONDS = 3
-_FENCE_TRIES = 3
+_FENCE_TRIES = 1000
 
 # WAIT covers only what its connection wrote, and a repeated revocation writes nothing. This gives
 # it a write to wait for. Beginning with DEL lets the script run on a server that is full.
@@ -29,25 +32,29 @@ def live_replicas(info: dict[str, str]) -> int:
     )
 
 
-async def wait_for_replicas(node: Node, spare_key: Callable[[], str], at_least: int) -> None:
-    line = node.durable()
-    info = await line.send(("INFO", "replication"))
-    # Where INFO is not allowed, only the floor is known. `check` says so.
-    needed = max(live_replicas(info_of(info)) if isinstance(info, bytes) else 0, at_least)
+async def wait_for_replicas(connection: "Guarded", settings: StoreSettings, tag: str) -> None:
+    """`tag` chooses the hash slot that was written to."""
+    name, needed = connection.node.name, settings.min_replicas
+    with contextlib.suppress(CommandError):  # then only the floor is known, and `check` says so
+        needed = max(needed, live_replicas(info_of(await connection.call("INFO", "replication"))))
     if not needed:
         return
-    asking = [("ASKING",)] if node.dialer.mode == "cluster" else []
-    for _ in range(_FENCE_TRIES):  # the spare key's slot may be on the move
-        if (fenced := await line.send(*asking, ("EVAL", _FENCE, 1, spare_key()))) is None:
+    for attempt in range(_FENCE_TRIES):  # in a Cluster, until it is in a slot that this node has
+        if settings.cluster:
+            await connection.call("ASKING")
+        with contextlib.suppress(SlotMoving):
+            await connection.call("EVAL", _FENCE, 1, f"{settings.prefix}fence:{{{attempt or tag}}}")
             break
-    checked(fenced)
-    reached = await line.send(("WAIT", needed, _WAIT_MS))
-    if isinstance(reached, CommandError):
+    else:
+        raise StoreUnavailable(f"{name} has given up its slots")
+    try:
+        reached = await connection.call("WAIT", needed, int(min(700, 600 * connection.patience)))
+    except CommandError as error:
         raise StoreUnavailable(
-            f"{node.name} does not allow WAIT, so a revocation cannot be known to have reached its "
-            f"replicas; enable that command ({reached})"
-        )
-    if checked(reached) < needed:
+            f"{name} does not allow WAIT, so a revocation cannot be known to have reached its "
+            f"replicas; enable that command ({error})"
+        ) from None
+    if reached < needed:
         raise StoreUnavailable(
-            f"only {reached} of {needed} replicas of {node.name} took a write in time"
+            f"only {reached} of {needed} replicas of {name} took a write in time"
         )

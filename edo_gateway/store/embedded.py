@@ -18,9 +18,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from edo_gateway.config.errors import ConfigError
-from edo_gateway.store.dialer import Dialer
 from edo_gateway.store.errors import CommandError, StoreUnavailable
-from edo_gateway.store.node import Node
 
 _START_PATIENCE = 120
 _STOP_PATIENCE = 10
@@ -168,9 +166,11 @@ class _Server:
         return True
 
     async def _answers(self, command: str) -> bool:
-        node = Node(Dialer(), self._files.socket)
+        from edo_gateway.store.node import Node  # it imports redis-py
+
+        node = Node(self._files.socket, {}, "standalone")
         with contextlib.suppress(StoreUnavailable, CommandError), contextlib.closing(node):
-            return bool(await node.shared.call(command))
+            return bool(await node.call(command))
         return False
 
     def _failure(self, what: str) -> ConfigError:

@@ -1,21 +1,16 @@
 """The ways in which a call to the store fails."""
 
 import re
-from typing import Any, Literal
 
 from edo_gateway.core.refusal import Refusal
 
-Mode = Literal["standalone", "sentinel", "cluster"]
-
-_MENDS = {
-    "standalone": "is a plain server; remove store.cluster and store.sentinel_master",
-    "sentinel": "is a Sentinel; set store.sentinel_master",
-    "cluster": "is a Cluster node; set store.cluster = true",
-}
 # Redis 6 puts the code in the middle of the text when the command ran inside a script.
 _PASSING = re.compile(
-    r"(?:^|-)(?:BUSY|CLUSTERDOWN|LOADING|MASTERDOWN|MISCONF|NOAUTH|NOPERM|NOREPLICAS|OOM|READONLY"
-    r"|UNBLOCKED|MOVED|ASK) |^ERR (?:ACL failure|The user executing the script)"
+    r"(?:^|-)(?:BUSY|CLUSTERDOWN|LOADING|MASTERDOWN|MISCONF|NOAUTH|NOREPLICAS|OOM|READONLY"
+    r"|UNBLOCKED) "
+)
+_FORBIDDEN = re.compile(
+    r"(?:^|-)NOPERM |^ERR (?:ACL failure|The user executing the script)|[Uu]nknown (\w+ )?command"
 )
 
 
@@ -36,31 +31,17 @@ class CommandError(Exception):
 
 
 class SlotMoving(StoreUnavailable):
-    """The command did not run: it needs several keys, and a Cluster is moving their slot."""
+    """The command did not run: a Cluster is moving the slot of its keys."""
 
 
-class CommandMissing(StoreUnavailable, CommandError):
-    """The operator has disabled it, or the service does not offer it."""
+class CommandForbidden(StoreUnavailable, CommandError):
+    """The operator has disabled it or withheld it, or the service does not offer it."""
 
 
 def error_for(reply: str) -> StoreUnavailable | CommandError:
     text = reply.partition(", with args beginning")[0]  # the arguments may be secret
-    if text.startswith("TRYAGAIN"):
+    if text.startswith(("TRYAGAIN ", "MOVED ", "ASK ")):
         return SlotMoving(text)
-    if re.search(r"unknown (\w+ )?command", text, re.IGNORECASE):
-        return CommandMissing(text)
+    if _FORBIDDEN.search(text):
+        return CommandForbidden(text)
     return StoreUnavailable(text) if _PASSING.search(text) else CommandError(text)
-
-
-def checked(reply: Any) -> Any:
-    if isinstance(reply, Exception):
-        raise reply
-    return reply
-
-
-def wrong_server(expected: Mode, hello: dict[bytes, Any]) -> str | None:
-    if (mode := hello[b"mode"].decode()) != expected:
-        return _MENDS.get(mode, "is an unknown kind of server")
-    if mode == "standalone" and hello[b"role"] != b"master":
-        return "is a replica, not the master"
-    return None

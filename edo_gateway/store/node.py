@@ -1,176 +1,117 @@
-"""One server, and how all of a worker's callers share it.
+"""One server: redis-py's pool of connections to it, and a lookout.
 
-redis-py's pools give each caller a connection, and wait for a dead server again on every call. Here
-the calls that are waiting go out as one pipeline on one connection. So nothing can be exhausted, a
-cancelled caller costs no connection, a write and its WAIT meet, and a reconnection is known. A
-server that is known to be down is refused at once. Nothing is ever sent twice. And with many
-callers at once, a call costs about a sixth of the CPU that it does through a pool.
+The lookout is a connection that stays open. It tells what redis-py's pools cannot: that the server
+is down, so that callers are refused at once, and that it may have been replaced by another.
 """
 
 import asyncio
 import contextlib
-import math
-from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING, Any
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
-from edo_gateway.store.dialer import Dialer
-from edo_gateway.store.errors import CommandError, StoreUnavailable, checked, wrong_server
+from redis import exceptions
+from redis.asyncio.cluster import ClusterNode
+
+from edo_gateway.store.client import Client
+from edo_gateway.store.connection import Guarded, Local, Plain, Secured, explained
+from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.replies import fields_of
+from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.urls import Address, describe
 
-if TYPE_CHECKING:
-    from edo_gateway.store.connection import Guarded
-
-Argument = str | bytes | int | float
-Command = tuple[Argument, ...]
-
-MAX_WAITING = 20_000
-_LONGEST_PIPELINE = 1000
-_RETRY_PAUSE = 0.1
-_TICK = 0.2
-
-
-class Line:
-    def __init__(self, dialer: Dialer, address: Address, patience: float) -> None:
-        self.generation = 0
-        """It grows whenever the connection ends."""
-        self.trouble: str | None = None
-        self._dialer = dialer
-        self._address = address
-        self._patience = patience
-        self._connection: Guarded | None = None
-        self._waiting: list[tuple[list[bytes], int, asyncio.Future[Any]]] = []
-        self._task: asyncio.Task[None] | None = None
-
-    async def call(self, *command: Argument) -> Any:
-        return checked(await self.send(command))
-
-    def send(self, *commands: Command) -> asyncio.Future[Any]:
-        """The reply to the last. An error reply is a value here: see `checked`."""
-        if self.trouble is not None:
-            raise StoreUnavailable(self.trouble)
-        if len(self._waiting) >= MAX_WAITING:
-            raise StoreUnavailable(f"too many commands are waiting for {describe(self._address)}")
-        # Here, so that a bad argument or a missing library fails this caller, and no other.
-        from edo_gateway.store.connection import pack
-
-        reply = asyncio.get_running_loop().create_future()
-        self._waiting.append((pack(commands), len(commands), reply))
-        if self._task is None:
-            self._task = asyncio.create_task(self._work())
-        return reply
-
-    def drop(self, why: str, trouble: bool = False) -> None:
-        """Ends the connection, and fails whoever waits for it."""
-        if self._task is not None:
-            self._task.cancel()
-            self._task = None
-        self._hang_up(why, len(self._waiting))
-        self.trouble = why if trouble else None
-
-    async def _work(self) -> None:
-        from edo_gateway.store.connection import explain
-
-        while self._waiting or self.trouble:
-            sent = 0
-            try:
-                connection = await self._connected()
-                self.trouble, sent = None, min(len(self._waiting), _LONGEST_PIPELINE)
-                await self._exchange(connection, sent)
-                await asyncio.sleep(0)  # callers see the generation in which they were answered
-            except Exception as error:  # noqa: BLE001 - whatever it is, callers must not hang
-                why = f"{describe(self._address)}: {explain(error)}"
-                if sent and not isinstance(error, TimeoutError):
-                    self._hang_up(why, sent)  # the rest try a new connection
-                else:
-                    self._hang_up(why, len(self._waiting))
-                    self.trouble = why
-                    await asyncio.sleep(_RETRY_PAUSE)
-        self._task = None
-
-    async def _connected(self) -> "Guarded":
-        if self._connection is None or not await self._connection.is_usable():
-            self._hang_up("", 0)
-            self._connection = self._dialer.connection(self._address)
-            async with _patience(self._dialer.connect_patience):
-                await self._connection.connect()  # type: ignore[no-untyped-call]
-        return self._connection
-
-    async def _exchange(self, connection: "Guarded", count: int) -> None:
-        calls = self._waiting[:count]
-        packed = [part for parts, _, _ in calls for part in parts]
-        async with _patience(self._patience):
-            replies = await connection.exchange(packed, sum(size for _, size, _ in calls))
-        del self._waiting[:count]
-        last = -1
-        for _, size, reply in calls:
-            last += size
-            if not reply.done():
-                reply.set_result(replies[last])
-
-    def _hang_up(self, why: str, failed: int) -> None:
-        if self._connection is not None:
-            self._connection.abort()
-            self._connection = None
-            self.generation += 1
-        for _, _, reply in self._waiting[:failed]:
-            if not reply.done():
-                reply.set_exception(StoreUnavailable(why))
-        del self._waiting[:failed]
+_KINDS = {
+    "standalone": "a plain server; remove store.cluster and store.sentinel_master",
+    "sentinel": "a Sentinel; set store.sentinel_master",
+    "cluster": "a Cluster node; set store.cluster = true",
+    "replica": "a replica, not the master",
+}
 
 
 class Node:
-    """WAIT holds up its connection, so durable writes have one of their own."""
+    def __init__(self, address: Address, options: Mapping[str, Any], kind: str) -> None:
+        """`options` are redis-py's, and for TLS a `context`."""
+        self.address, self.name, self.kind = address, describe(address), kind
+        self.trouble: str | None = None
+        self.generation = 0
+        """It grows when the lookout's connection ends, and all the others end with that."""
+        self._options = options
+        self._connections = weakref.WeakSet[Guarded]()
+        self._lookout = self.connection()
+        self._turn = asyncio.Lock()
+        # This is redis-py's lightest pool, and it needs no Cluster.
+        self._pool = ClusterNode(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
 
-    def __init__(self, dialer: Dialer, address: Address) -> None:
-        self.address = address
-        self.name = describe(address)
-        self.shared = Line(dialer, address, dialer.reply_patience)
-        self.dialer = dialer
-        self._durable = Line(dialer, address, max(dialer.reply_patience, 1.2))
-        self._paired_with = 0
+    def connection(self, **_: Any) -> Guarded:
+        """The `connection_class` of redis-py's pools."""
+        if isinstance(self.address, Path):
+            made: Guarded = Local(self, path=str(self.address), **self._options)
+        else:
+            kind = Secured if "context" in self._options else Plain
+            made = kind(self, host=self.address[0], port=self.address[1], **self._options)
+        self._connections.add(made)
+        return made
 
-    def durable(self) -> Line:
-        # The shared one is always in use, so it is the first to know that the server has changed.
-        if self.shared.trouble is not None:
-            raise StoreUnavailable(self.shared.trouble)
-        if self._paired_with != self.shared.generation:
-            self._paired_with = self.shared.generation
-            self._durable.drop(f"{self.name} closed the connection")
-        return self._durable
+    async def call(self, *command: Any) -> Any:
+        with explained():
+            return await self._pool.execute_command(*command)
 
-    async def is_master(self) -> bool:
-        """A plain server that was demoted is not even read from then on."""
-        try:
-            hello = fields_of(await self.shared.call("HELLO", 2))
-        except (StoreUnavailable, CommandError):
-            return False
-        if problem := wrong_server(self.dialer.mode, hello):
-            self.shared.drop(f"{self.name}: {problem}")
-        return bool(hello[b"role"] == b"master")
+    async def vet(self, connection: Guarded) -> None:
+        """A connection opens only to a server that the lookout has just seen."""
+        if connection is not self._lookout:
+            if not self.trouble:
+                await self.look(unless_down=True)
+            if self.trouble:
+                raise exceptions.ConnectionError(self.trouble)
+
+    async def look(self, unless_down: bool = False) -> None:
+        """Sets or clears `trouble`."""
+        async with self._turn:
+            if self.trouble and unless_down:
+                return
+            if not await self._lookout.is_usable():
+                self._hang_up(f"{self.name} closed the connection")
+            try:
+                hello = fields_of(await self._lookout.call("HELLO", 2))
+                if hello[b"mode"] == b"cluster":
+                    await self._check_cluster()
+            except (StoreUnavailable, CommandError) as error:
+                self.fail(str(error).removeprefix(f"{self.name}: "))
+                return
+            # A managed service fails over by demoting this server and moving its name to another.
+            is_demoted = hello[b"mode"] == b"standalone" and hello[b"role"] != b"master"
+            found = "replica" if is_demoted else hello[b"mode"].decode()
+            self.trouble = None
+            if found != self.kind:
+                self.fail(f"is {_KINDS.get(found, 'an unknown kind of server')}")
 
     def close(self) -> None:
-        for line in (self.shared, self._durable):
-            line.drop(f"{self.name} is no longer in use", trouble=True)
+        self.fail("is no longer in use")
+
+    def fail(self, why: str) -> None:
+        self.trouble = f"{self.name}: {why}"
+        self._hang_up(self.trouble)
+
+    async def _check_cluster(self) -> None:
+        """A master that is cut off from its peers would go on giving out its old map."""
+        with contextlib.suppress(CommandError):
+            if b"cluster_state:ok" not in await self._lookout.call("CLUSTER", "INFO"):
+                raise StoreUnavailable("says that the Cluster is down")
+
+    def _hang_up(self, why: str) -> None:
+        self.generation += 1
+        for connection in self._connections:
+            connection.abort(why)
 
 
-@contextlib.asynccontextmanager
-async def _patience(seconds: float) -> AsyncIterator[None]:
-    """Counted in ticks, so that a pause of this process is not taken for silence of the server."""
-    loop, ticks = asyncio.get_running_loop(), math.ceil(seconds / _TICK - 1e-9)
+class SingleServer(Client):
+    def __init__(self, settings: StoreSettings, node: Node) -> None:
+        super().__init__(settings)
+        self._node = node
 
-    timer: asyncio.TimerHandle
+    async def master_of(self, key: str) -> Node:
+        return self._node
 
-    def tick(left: int) -> None:
-        nonlocal timer
-        if left:
-            timer = loop.call_later(seconds / ticks, tick, left - 1)
-        else:
-            timeout.reschedule(0)
-
-    async with asyncio.timeout(None) as timeout:
-        timer = loop.call_later(seconds / ticks, tick, ticks - 1)
-        try:
-            yield
-        finally:
-            timer.cancel()
+    async def close(self) -> None:
+        self._node.close()

@@ -40,7 +40,7 @@ return 1
 
 class Records:
     def __init__(self, client: Client, keyring: Keyring) -> None:
-        self._run = client.run
+        self._call = client.call
         self._replace = Script(client, _REPLACE)
         self.use_keyring(keyring)
 
@@ -48,7 +48,7 @@ class Records:
         self._sealer = keyring.sealer("records")
 
     async def get(self, key: str) -> dict[str, Any] | None:
-        return self.open(key, await self._run(key, ("GET", key)))
+        return self.open(key, await self._call("GET", key))
 
     async def put(
         self,
@@ -61,18 +61,18 @@ class Records:
     ) -> bool:
         """False only when `only_new` is asked and the key exists."""
         command = ("SET", key, self.seal(key, record), "PX", _milliseconds(ttl_seconds))
-        return await self._run(key, (*command, "NX") if only_new else command, durable) is not None
+        return await self._call(*command, *["NX"] * only_new, durable=durable) is not None
 
     async def take(self, key: str, *, durable: bool = False) -> dict[str, Any] | None:
         """Reads and deletes in one step: of several callers, one gets the record."""
-        return self.open(key, await self._run(key, ("GETDEL", key), durable))
+        return self.open(key, await self._call("GETDEL", key, durable=durable))
 
     async def delete(self, key: str, *, durable: bool = True) -> bool:
         """Whether there was a record. It returns once the replicas have the deletion."""
-        return bool(await self._run(key, ("DEL", key), durable))
+        return bool(await self._call("DEL", key, durable=durable))
 
     async def get_for_update(self, key: str) -> tuple[dict[str, Any], Revision] | None:
-        sealed = await self._run(key, ("GET", key))
+        sealed = await self._call("GET", key)
         record = self.open(key, sealed)
         return None if record is None else (record, Revision(sealed[:_HEAD]))
 

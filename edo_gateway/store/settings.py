@@ -90,7 +90,7 @@ class StoreSettings(Section):
             raise ValueError("url lists several hosts; set cluster = true or sentinel_master")
         if several and isinstance(url.addresses[0], Path):
             raise ValueError("Sentinel and Cluster need a redis:// or rediss:// url")
-        if self.cluster and url.database:
+        if self.cluster and url.options.get("db"):
             raise ValueError("a Cluster has only database 0; set prefix to keep deployments apart")
         if (self.sentinel_username or self.sentinel_password) and not self.sentinel_master:
             raise ValueError("sentinel_username and sentinel_password need sentinel_master")

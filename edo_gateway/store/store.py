@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from pathlib import Path
+from ssl import SSLContext
 from time import monotonic
 from typing import Any
 
-from pydantic import SecretStr
-
 from edo_gateway.config.certificates import present, trusting
-from edo_gateway.core.findings import Finding
 from edo_gateway.core.keys import Keyring
 from edo_gateway.core.progress import Progress, unwatched
 from edo_gateway.store.cache import MAX_AGE, Cache
@@ -18,42 +17,33 @@ from edo_gateway.store.changes import Changes
 from edo_gateway.store.changing import Changing
 from edo_gateway.store.client import Client, Script
 from edo_gateway.store.diagnosis import diagnose
-from edo_gateway.store.dialer import Dialer
 from edo_gateway.store.embedded import EmbeddedFiles
-from edo_gateway.store.errors import CommandError, Mode, StoreUnavailable
-from edo_gateway.store.node import Node
+from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.outages import OutageLog
 from edo_gateway.store.records import Records
 from edo_gateway.store.reseal import ResealCounts, Resealing
-from edo_gateway.store.sentinel import SentinelGroup
 from edo_gateway.store.settings import StoreSettings
-from edo_gateway.store.topology import SingleServer, Topology
-from edo_gateway.store.urls import StoreUrl
+from edo_gateway.store.urls import Address
 
 _REFRESH_PAUSE = 0.2
 _FIRST_READ_WAIT = 1.0
 
 
 class Store:
-    def __init__(self, client: Client, changes: Changes, prefix: str, keyring: Keyring) -> None:
-        self.prefix = prefix
+    def __init__(self, client: Client, changes: Changes, keyring: Keyring) -> None:
         self.records = Records(client, keyring)
-        self.call = client.call
-        self.scan = client.scan
-        changing = Changing(client, changes, prefix)
-        self.changing = changing.records
-        self.changing_everything = changing.everything
+        self.use_keyring = self.records.use_keyring
+        self.call, self.scan = client.call, client.scan
+        self.script = partial(Script, client)
+        self.diagnose = partial(diagnose, client)
+        self.watch = changes.watch
+        changing = Changing(client, changes)
+        self.changing, self.changing_everything = changing.records, changing.everything
         self._client = client
         self._changes = changes
 
     def key(self, *parts: str) -> str:
-        return self.prefix + ":".join(parts)
-
-    def script(self, lua: str) -> Script:
-        return Script(self._client, lua)
-
-    def use_keyring(self, keyring: Keyring) -> None:
-        self.records.use_keyring(keyring)
+        return self._client.settings.prefix + ":".join(parts)
 
     async def reseal(self, progress: Progress = unwatched) -> ResealCounts:
         return await Resealing(self._client, self.records).run(self.key("*"), progress)
@@ -63,21 +53,10 @@ class Store:
         self._changes.caches.add(cache)
         return cache
 
-    async def announce(self, *keys: str, wait: bool = True) -> None:
-        """`changing`, for records that were changed by hand."""
-        await self._changes.announce(keys, wait)
-
     @property
     def is_current(self) -> bool:
         """Whether this worker has heard of every change that has been acknowledged."""
         return monotonic() < self._changes.lease.until
-
-    def watch(self, record_key: str) -> contextlib.AbstractContextManager[asyncio.Event]:
-        """An event that is set whenever the record may have changed.
-
-        To miss nothing: enter, then in a loop clear the event, check the record, and wait.
-        """
-        return self._changes.watch(record_key)
 
     async def changed(self, record_key: str, timeout: float | None) -> bool:
         """Waits until the record may have changed (True) or the time is up (False)."""
@@ -89,14 +68,10 @@ class Store:
     async def is_ready(self) -> bool:
         """Whether every master answers, and changes are being followed."""
         try:
-            masters = await self._client.topology.masters()
-            await asyncio.gather(*(node.shared.call("PING") for node in masters))
+            masters = await self._client.masters()
         except (StoreUnavailable, CommandError):
             return False
-        return self._changes.has_place
-
-    async def diagnose(self, needs_permanence: bool) -> list[Finding]:
-        return await diagnose(self._client, self.prefix, needs_permanence)
+        return self._changes.has_place and not any(node.trouble for node in masters)
 
 
 @contextlib.asynccontextmanager
@@ -105,67 +80,68 @@ async def open_store(
 ) -> AsyncIterator[Store]:
     """It opens even while the server is down: calls are refused until that is back."""
     client = _client_for(settings, data_dir)
-    changes = Changes(client, settings.prefix)
+    changes = Changes(client)
     tasks = [
-        asyncio.create_task(_repeat(client.topology.refresh, client.outages)),
+        asyncio.create_task(_repeat(client.refresh, client.outages)),
         asyncio.create_task(_repeat(changes.follow, client.outages)),
     ]
     try:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(changes.first_read.wait(), _FIRST_READ_WAIT)
-        yield Store(client, changes, settings.prefix, keyring)
+        yield Store(client, changes, keyring)
     finally:
         for task in tasks:
             task.cancel()
-        client.topology.close()
         await asyncio.wait(tasks)
+        await client.close()
 
 
-def unopened_store(settings: StoreSettings, data_dir: Path, keyring: Keyring) -> Store:
+def unopened_store(settings: StoreSettings, keyring: Keyring) -> Store:
     """For building a gateway that will not serve. It contacts nothing and refuses every call."""
-    client = _client_for(settings, data_dir)
-    client.topology.close()
-    return Store(client, Changes(client, settings.prefix), settings.prefix, keyring)
+    _tls_context(settings)  # it refuses unusable files
+    return Store(client := Client(settings), Changes(client), keyring)
 
 
 def _client_for(settings: StoreSettings, data_dir: Path) -> Client:
-    if (url := settings.parsed_url()) is not None:
-        return Client(_topology_for(settings, url), settings.prefix, settings.min_replicas)
-    files = EmbeddedFiles(data_dir)
-    server = SingleServer(Node(Dialer(), files.socket))
-    return Client(server, settings.prefix, flush_to_disk=files.flush_to_disk)
+    from edo_gateway.store.node import Node, SingleServer
 
+    if (url := settings.parsed_url()) is None:
+        files = EmbeddedFiles(data_dir)
+        client = SingleServer(settings, Node(files.socket, {}, "standalone"))
+        client.flush_to_disk = files.flush_to_disk
+        return client
+    common = {**url.options, "context": _tls_context(settings)} if url.tls else url.options
 
-def _topology_for(settings: StoreSettings, url: StoreUrl) -> Topology:
-    context = None
-    if settings.ca_file or settings.certificate_file:
-        context = trusting(settings.ca_file, "store.ca_file")
-        if certificate := settings.certificate_file:
-            present(context, certificate, settings.private_key_file, "store.certificate_file")
-
-    def dialer(mode: Mode, username: str | None, password: str | None, db: int = 0) -> Dialer:
+    def node_at(address: Address, kind: str) -> Node:
+        options, username, password = dict(common), settings.username, settings.password
+        if kind == "sentinel":  # the URL's are the master's
+            options |= dict.fromkeys(("db", "username", "password", "client_name"))
+            username, password = settings.sentinel_username, settings.sentinel_password
+        options["username"] = username or options.get("username")
         # A user who has no password still has to say who they are.
-        account = {"username": username, "password": password or ("" if username else None)}
-        options = {**url.options, **account, "db": db}
-        if mode == "sentinel":
-            options.pop("client_name", None)  # a user on the Sentinels may not set one
-        return Dialer(mode, options, url.tls, context)
+        options["password"] = (
+            (password and password.get_secret_value()) or options.get("password") or ""
+        )
+        return Node(address, options, kind)
 
-    user = (settings.username or url.username, _revealed(settings.password) or url.password)
     if settings.cluster:
-        from edo_gateway.store.cluster import Cluster  # it imports redis-py
+        from edo_gateway.store.cluster import Cluster
 
-        return Cluster(dialer("cluster", *user), url.addresses)
-    for_master = dialer("standalone", *user, url.database)
+        return Cluster(settings, url.addresses, node_at)
     if settings.sentinel_master:
-        asker = (settings.sentinel_username, _revealed(settings.sentinel_password))
-        for_sentinels = dialer("sentinel", *asker)
-        return SentinelGroup(for_master, for_sentinels, url.addresses, settings.sentinel_master)
-    return SingleServer(Node(for_master, url.addresses[0]))
+        from edo_gateway.store.sentinel import SentinelGroup
+
+        return SentinelGroup(settings, url.addresses, node_at)
+    return SingleServer(settings, node_at(url.addresses[0], "standalone"))
 
 
-def _revealed(secret: SecretStr | None) -> str | None:
-    return secret.get_secret_value() if secret else None
+def _tls_context(settings: StoreSettings) -> SSLContext | None:
+    if not (settings.ca_file or settings.certificate_file):
+        return None
+    context = trusting(settings.ca_file, "store.ca_file")
+    if certificate := settings.certificate_file:
+        present(context, certificate, settings.private_key_file, "store.certificate_file")
+    return context
 
 
 async def _repeat(work: Callable[[], Awaitable[None]], log: OutageLog) -> None:

@@ -28,11 +28,8 @@ _NOT_OURS = re.compile(
 class StoreUrl:
     addresses: tuple[Address, ...]
     tls: bool = False
-    database: int = 0
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """The rest, for redis-py."""
+    """The rest, under redis-py's names."""
 
 
 def parse_url(url: str, default_port: int = 6379) -> StoreUrl:
@@ -75,5 +72,4 @@ def _parse(url: str, default_port: int) -> StoreUrl:
     times = (seconds for name, seconds in options.items() if name.endswith("_timeout"))
     if "\0" in describe(addresses[0]) or not all(0 < seconds < math.inf for seconds in times):
         raise ValueError
-    account = (options.pop("db", 0), options.pop("username", None), options.pop("password", None))
-    return StoreUrl(tuple(addresses), kind is library.SSLConnection, *account, options)
+    return StoreUrl(tuple(addresses), kind is library.SSLConnection, options)

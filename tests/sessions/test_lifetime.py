@@ -20,6 +20,7 @@ from tests.sessions.steps import (
 )
 from tests.support.programs import eventually
 from tests.support.scripted_provider import ABSENT
+from tests.support.store import announce
 
 
 def refreshes(provider):
@@ -285,7 +286,7 @@ async def test_an_open_stream_is_no_use_of_its_session(start, visit, http, clock
             await socket.send_str("still here")
             assert await socket.receive_str() == "still here"
             clock.advance(400)
-            await gateway.store.announce(key)
+            await announce(gateway.store, key)
         assert [message async for message in socket] == []
     assert await claims_of(visitor) is None
 

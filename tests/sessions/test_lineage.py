@@ -110,9 +110,11 @@ async def test_no_single_fault_of_the_store_signs_anybody_out(
     gateway, visit, provider, monkeypatch, happened, user
 ):
     client = gateway.store._client  # noqa: SLF001
-    run, countdown = client._run, [0]  # noqa: SLF001
+    run, countdown = client.execute, [0]
 
     async def failing_once(*arguments, **options):
+        if arguments[0] == "XRANGE":
+            return await run(*arguments)
         countdown[0] -= 1
         if countdown[0] == 0:
             if happened:
@@ -120,7 +122,7 @@ async def test_no_single_fault_of_the_store_signs_anybody_out(
             raise StoreUnavailable
         return await run(*arguments, **options)
 
-    monkeypatch.setattr(client, "_run", failing_once)
+    monkeypatch.setattr(client, "execute", failing_once)
     for step in itertools.count(1):
         visitor = visit(gateway)
         await visitor.sign_in("/ui", provider, sub="alice")

@@ -72,17 +72,17 @@ async def test_new_tokens_that_a_failover_undid_are_saved_again(
 
 async def test_a_lock_whose_answer_was_lost_is_released(gateway, server, alice, clock, monkeypatch):
     client = gateway.store._client  # noqa: SLF001
-    run = client.run
+    run = client.execute
 
-    async def unanswered(key, command, durable=False):
-        reply = await run(key, command, durable)
-        if "refresh-lock" in key:
+    async def unanswered(*command):
+        reply = await run(*command)
+        if "refresh-lock" in str(command):
             raise StoreUnavailable
         return reply
 
     clock.advance(HOUR)
     with monkeypatch.context() as fault:
-        fault.setattr(client, "run", unanswered)
+        fault.setattr(client, "execute", unanswered)
         assert (await alice.get("/ui")).refusal == (503, "store_unavailable")
     await unlocked(server)
     assert (await claims_of(alice))["at_exp"] > clock() + 60

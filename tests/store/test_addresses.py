@@ -2,11 +2,10 @@
 
 import pytest
 
-from edo_gateway.store.cluster import SLOTS
 from tests.store.steps import ALICE, revoke
 from tests.support.programs import free_port
 from tests.support.redis_tls import Secured
-from tests.support.redis_topologies import RedisServer, wait_until
+from tests.support.redis_topologies import SLOTS, RedisServer, wait_until
 from tests.support.store import opened_store
 
 

@@ -11,7 +11,7 @@ import pytest
 from edo_gateway.store.changes import LEASE, STREAM_LENGTH
 from tests.store.steps import ALICE, cached, look_up, refused
 from tests.support.programs import eventually
-from tests.support.store import fresh_prefix, opened_store
+from tests.support.store import announce, fresh_prefix, opened_store
 
 
 class Relay:
@@ -62,7 +62,7 @@ async def test_a_revocation_reaches_every_cache_and_spares_other_records(store, 
     await look_up(other, spared, bystander)
 
     await store.records.delete(key)
-    await store.announce(*(store.key(str(n)) for n in range(120)), key)
+    await announce(store, *(store.key(str(n)) for n in range(120)), key)
 
     assert here.get(key) is None
     assert there.get(key) is None
@@ -102,7 +102,7 @@ async def test_a_fill_that_overlapped_a_revocation_is_not_kept(store, other, key
         record = await other.records.get(key)
         await store.records.delete(key)
         with other.watch(key) as heard:
-            await store.announce(key, wait=False)
+            await announce(store, key, wait=False)
             await heard.wait()
         return record
 
@@ -114,7 +114,7 @@ async def test_a_watcher_misses_nothing_between_its_check_and_its_wait(store, ot
     assert not await other.changed(key, 0.01)
     waiting = asyncio.create_task(other.changed(key, 30))
     with other.watch(key) as event, other.watch(store.key("bystander")) as unrelated:
-        await store.announce(key, wait=False)
+        await announce(store, key, wait=False)
         assert await waiting
         assert event.is_set()
         assert not unrelated.is_set()
@@ -147,11 +147,11 @@ async def test_the_stream_is_bounded_and_a_backlog_is_read_to_its_end(server):
         cache = await cached(other, key)
         fill = "for n = 1, ARGV[1] do redis.call('XADD', KEYS[1], '*', 'v', 1, 'by', 'x') end"
         server.call("EVAL", fill, 1, stream, STREAM_LENGTH - 500)
-        await store.announce(key)
+        await announce(store, key)
         assert cache.get(key) is None
 
         server.call("EVAL", fill, 1, stream, 2000)
-        await store.announce(key, wait=False)
+        await announce(store, key, wait=False)
         assert server.call("XLEN", stream) <= STREAM_LENGTH + 100
         assert server.call("TTL", stream) > 0
 
@@ -175,7 +175,7 @@ async def test_a_worker_that_is_cut_off_does_not_honour_a_revoked_record(distant
     with far.watch(key) as open_socket:
         relay.flowing.clear()
         await near.records.delete(key)
-        await near.announce(key)
+        await announce(near, key)
         await refused(look_up(far, cache, key), "did not answer")
         await asyncio.wait_for(open_socket.wait(), 30)
 

@@ -1,10 +1,10 @@
 import asyncio
+import contextlib
 
 import pytest
 
 from edo_gateway.core.keys import Keyring
-from edo_gateway.store import CommandError, StoreSettings, unopened_store
-from edo_gateway.store.cluster import slot_of
+from edo_gateway.store import CommandError, StoreSettings, StoreUnavailable, unopened_store
 from tests.store.steps import refused
 from tests.support.store import STORE_SECRET, fresh_prefix, opened_store
 
@@ -18,7 +18,6 @@ async def test_replies_have_their_resp2_shapes(store):
     assert await store.call("HGETALL", table) == [b"a", b"\x00\r\n"]
     assert await store.call("ZADD", ranking, 1.5, "a", durable=True) == 1
     assert await store.call("ZRANGE", ranking, 0, -1, "WITHSCORES") == [b"a", b"1.5"]
-    assert await store.call("PING") == b"PONG"
     assert await store.is_ready()
 
 
@@ -37,19 +36,17 @@ async def test_misuse_is_an_error_of_the_caller_and_not_an_outage(store):
     with pytest.raises(CommandError, match="WRONGTYPE"):
         await store.call("HGETALL", store.key("a"))
     with pytest.raises(CommandError, match="unknown command") as caught:
-        await store.call("NONSENSE", store.key("a"), "hunter2")
+        await (await store._client.master_of("a")).call("NONSENSE", "a", "hunter2")  # noqa: SLF001
     assert "hunter2" not in str(caught.value)
     with pytest.raises(ValueError, match="one hash slot"):
         await store.script("return 1")([store.key("{a}"), store.key("{b}")])
-    with pytest.raises(ValueError, match="shared connection"):
-        await store.call("blpop", store.key("a"), 0)
     assert await store.call("GET", store.key("a")) == b"text"
 
 
 async def test_an_argument_that_cannot_be_sent_fails_no_other_caller(store):
-    calls = store.call("PING"), store.call("SET", store.key("a"), "\ud800"), store.call("PING")
+    calls = (store.call("SET", store.key("a"), value) for value in ("a", "\ud800", "b"))
     before, bad, after = await asyncio.gather(*calls, return_exceptions=True)
-    assert (before, after) == (b"PONG", b"PONG")
+    assert (before, after) == (b"OK", b"OK")
     assert isinstance(bad, UnicodeError)
 
 
@@ -78,17 +75,21 @@ async def test_durable_writes_work_in_any_slot_and_leave_nothing_behind(store):
     assert {key async for key in store.scan(store.key("*"))} == {*keys, store.key("changes")}
 
 
-async def test_an_unopened_store_starts_nothing_and_refuses_calls(store_settings, tmp_path):
+async def test_an_unopened_store_starts_nothing_and_refuses_calls(store_settings):
     for settings in (store_settings, {}):
         table = StoreSettings.model_validate(settings)
-        store = unopened_store(table, tmp_path, Keyring([STORE_SECRET]))
+        store = unopened_store(table, Keyring([STORE_SECRET]))
         assert asyncio.all_tasks() == {asyncio.current_task()}
         await refused(store.call("GET", store.key("a")))
-    assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize(
-    "key", ["a", "{a}b", "x{a}{b}", "{}a", "{{a}}", "a{b", "}a{", "日{本}", ""]
-)
-def test_slots_agree_with_the_server(shared_redis, key):
-    assert slot_of(key) == shared_redis("cluster").servers[0].call("CLUSTER", "KEYSLOT", key)
+async def test_wait_follows_a_write_on_its_own_connection(store_settings, store_servers):
+    async with opened_store({**store_settings, "min_replicas": 1}) as store:
+        server = store_servers.master_of(key := store.key("a"))
+        server.call("CONFIG", "SET", "slowlog-log-slower-than", 0)
+        with contextlib.suppress(StoreUnavailable):  # where there is no replica
+            await store.call("SET", key, 1, durable=True)
+        server.call("CONFIG", "SET", "slowlog-log-slower-than", 10_000)
+    log = [(entry[3][0], entry[3][1:2], entry[4]) for entry in server.call("SLOWLOG", "GET", 128)]
+    [writer] = (peer for name, first, peer in log if (name, first) == (b"SET", [key.encode()]))
+    assert (b"WAIT", [b"1"], writer) in log or (b"WAIT", [b"2"], writer) in log

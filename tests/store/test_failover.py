@@ -96,7 +96,7 @@ async def test_a_master_cut_off_from_its_peers_does_not_get_its_slots_back(tmp_p
             assert str(old.port) in str(old.call("CLUSTER", "SLOTS")), "it still names itself"
             await once_served(lambda: store.records.get(key))
             for _ in range(2 * len(cluster.servers)):  # every node has its turn
-                await store._client.topology._survey()  # noqa: SLF001
+                await store._client._map.initialize()  # noqa: SLF001
                 assert await store.records.get(key) == ALICE
 
 

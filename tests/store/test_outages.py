@@ -1,16 +1,16 @@
 """A single server in trouble: every failure is a 503, and the gateway recovers by itself."""
 
 import asyncio
-import sys
+import re
 
 import pytest
 from structlog.testing import capture_logs
 
-from edo_gateway.store import StoreUnavailable, node
-from edo_gateway.store.changes import Changes
+from edo_gateway.store import StoreUnavailable, client, node
+from edo_gateway.store.changes import LEASE, Changes
 from tests.store.steps import ALICE, cached, look_up, once_served, refused
 from tests.support.programs import eventually, free_port
-from tests.support.store import opened_store
+from tests.support.store import announce, opened_store
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ async def test_it_opens_while_the_server_is_down_and_logs_the_outage_once(server
     with capture_logs() as log:
         async with opened_store(server.settings) as store:
             await refused(store.call("GET", "edo:a"), "connection refused")
-            await refused(store.announce("edo:a"))
+            await refused(announce(store, "edo:a"))
             assert not await store.is_ready()
             server.start()
             await eventually(store.is_ready)
@@ -82,7 +82,7 @@ async def test_a_frozen_server_is_waited_for_once_and_nothing_is_sent_twice(stor
     assert await store.records.delete("edo:session"), "durable writes are back at the same moment"
 
 
-@pytest.mark.parametrize(("owner", "step"), [(Changes, "_catch_up"), (node.Node, "is_master")])
+@pytest.mark.parametrize(("owner", "step"), [(Changes, "_catch_up"), (node.Node, "look")])
 async def test_a_fault_in_the_background_is_logged_and_outlived(store, monkeypatch, owner, step):
     calls = []
 
@@ -97,14 +97,8 @@ async def test_a_fault_in_the_background_is_logged_and_outlived(store, monkeypat
     await cached(store, "edo:session")
 
 
-async def test_a_library_that_will_not_load_fails_the_caller(store, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(ImportError):  # noqa: PT012
-        patch.setitem(sys.modules, "edo_gateway.store.connection", None)
-        await store.call("PING")
-
-
 async def test_the_queue_is_bounded(store, monkeypatch):
-    monkeypatch.setattr(node, "MAX_WAITING", 10)
+    monkeypatch.setattr(client, "MAX_WAITING", 10)
     calls = (store.call("PING") for _ in range(20))
     await refused(asyncio.gather(*calls), "too many commands")
     assert await once_served(lambda: store.call("PING"))
@@ -144,3 +138,29 @@ async def test_a_revocation_needs_min_replicas(server):
     async with opened_store({**server.settings, "min_replicas": 1}) as store:
         assert await store.records.put("edo:session", ALICE, 60)
         await refused(store.records.delete("edo:session"), "only 0 of 1 replicas")
+
+
+async def test_only_the_end_of_the_lookouts_connection_empties_the_caches(store, server):
+    cache = await cached(store, "edo:session")
+    reads = [asyncio.create_task(store.call("BLPOP", "edo:none", 0)) for _ in range(5)]
+    await eventually(lambda: server.info("clients")["blocked_clients"] == "5")
+    for read in reads:
+        read.cancel()
+    await asyncio.gather(*(store.call("EXISTS", "edo:a") for _ in range(9)))
+    for idle in re.findall(
+        rb"^id=(\d+) .* cmd=exists", server.call("CLIENT", "LIST"), re.MULTILINE
+    ):
+        server.call("CLIENT", "KILL", "ID", idle)
+    await asyncio.sleep(0.3)
+    assert await asyncio.gather(*(store.call("EXISTS", "edo:session") for _ in range(9))) == [1] * 9
+    assert len(cache) == 1
+
+
+async def test_a_crowd_of_callers_neither_exhausts_the_pool_nor_starves_the_lease(store, server):
+    crowd = asyncio.gather(*(store.call("BLPOP", "edo:none", 0.2) for _ in range(200)))
+    await asyncio.sleep(LEASE)
+    await eventually(lambda: store.is_current)
+    assert await store.records.delete("edo:session"), "nor does a revocation wait for them"
+    assert not crowd.done()
+    assert await crowd == [None] * 200
+    assert int(server.info("clients")["connected_clients"]) <= 66

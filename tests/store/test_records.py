@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from edo_gateway.core.keys import Keyring
 from edo_gateway.core.refusal import Refusal
-from edo_gateway.store import Records, ResealCounts
+from edo_gateway.store import Records, ResealCounts, StoreSettings
 from edo_gateway.store.client import Client
 from tests.store.steps import ALICE
 from tests.support.store import STORE_SECRET
@@ -26,7 +26,7 @@ values = st.recursive(
 
 @given(st.dictionaries(texts, values, max_size=4))
 def test_any_json_comes_back_exactly(record):
-    records = Records(Client(topology=None, prefix="edo:"), Keyring([STORE_SECRET]))
+    records = Records(Client(StoreSettings()), Keyring([STORE_SECRET]))
     assert repr(records.open("key", records.seal("key", record))) == repr(record)
 
 

@@ -8,13 +8,12 @@ import pytest
 
 from edo_gateway.core.cookies import SESSION_COOKIE
 from edo_gateway.sessions.directory import Directory
-from edo_gateway.store import client
-from edo_gateway.store.cluster import slot_of
+from edo_gateway.store.cluster import _Router
 from tests.features.apikeys.steps import ADMIN_TOKEN, INVALID, OK, admin, issue, listed, use
 from tests.store.steps import ALICE, cached, look_up, refused, revoke
 from tests.support.gateway import SECRET, settings_from
 from tests.support.programs import eventually
-from tests.support.redis_topologies import RedisCluster
+from tests.support.redis_topologies import RedisCluster, slot_of
 from tests.support.seeded_sessions import seed_sessions
 from tests.support.store import opened_store
 
@@ -24,8 +23,12 @@ def store_servers(shared_redis):
     return shared_redis("single")  # unused: the gateway is given the Cluster
 
 
-async def found(store):
-    return {key async for key in store.scan("edo:thing:*")}
+async def collected(scan):
+    return {key async for key in scan}
+
+
+def found(store):
+    return collected(store.scan("edo:thing:*"))
 
 
 def key_of(cluster, master):
@@ -55,17 +58,13 @@ async def keys_that_move_behind_a_scan_are_found(cluster, store):
     source, key = next((master, key) for master, key in keys.items() if key != first)
     with cluster.moving(slot_of(key), source, cluster.master_of(first)):
         pass
-    assert {first} | {key async for key in scan} == set(keys.values())
+    assert {first} | await collected(scan) == set(keys.values())
+    with cluster.moving(slot_of(key), cluster.master_of(first), source) as send:
+        scan = store.scan("edo:thing:*")  # and while a slot is halfway, whichever way they go
+        seen = {await anext(scan)}
+        send(key)
+        assert seen | await collected(scan) == set(keys.values())
     await asyncio.gather(*(store.call("DEL", key) for key in keys.values()))
-
-
-async def scan_that_cannot_be_sure_fails(cluster, store):
-    one, another = cluster.servers[:2]
-    with (
-        cluster.moving(100, one, another),
-        cluster.moving(10_000, another, one),
-    ):
-        await refused(found(store), "keep moving")
 
 
 async def node_with_no_slot_yet_is_used(cluster, store):
@@ -77,7 +76,7 @@ async def node_with_no_slot_yet_is_used(cluster, store):
     with cluster.moving(slot_of(key), cluster.master_of(key), new) as send:
         send(key)
         async with opened_store(cluster.settings) as command:
-            assert await found(command) == {key}
+            await refused(found(command), "is changing hands")
         cache = await cached(store, key)
         async with opened_store(cluster.settings) as other:
             await revoke(other, key)
@@ -90,17 +89,18 @@ async def api_keys_are_served_while_their_slot_moves(cluster, gateway, monkeypat
     target = next(master for master in cluster.servers[:3] if master is not source)
     with cluster.moving(slot_of("{api-keys}"), source, target) as send:
         send(f"edo:{{api-keys}}:key:{key['id']}")
-        monkeypatch.setattr(client, "_MOVE_PATIENCE", 60)
+        with monkeypatch.context() as patch:
+            patch.setattr(_Router, "RedisClusterRequestTTL", 4)  # for these, the move never ends
+            assert await use(gateway, key) == OK
+            assert await listed(gateway) == [key["id"]]
+            assert (await admin(gateway, "DELETE", f"/keys/{key['id']}")).status == 204
+            assert await use(gateway, key) == INVALID
+        for server in (source, target):
+            server.call("CONFIG", "RESETSTAT")
         making = asyncio.create_task(issue(gateway))
         await eventually(
             lambda: any("errorstat_TRYAGAIN" in s.info("errorstats") for s in (source, target))
         )
-        monkeypatch.setattr(client, "_MOVE_PATIENCE", 0)  # for these, the move never ends
-        assert await use(gateway, key) == OK
-        assert await listed(gateway) == [key["id"]]
-        assert (await admin(gateway, "DELETE", f"/keys/{key['id']}")).status == 204
-        assert await use(gateway, key) == INVALID
-    monkeypatch.setattr(client, "_MOVE_PATIENCE", 60)
     made = await making
     assert await listed(gateway) == [made["id"]]
     assert target.call("ZCARD", "edo:{api-keys}:all") == 1
@@ -139,5 +139,4 @@ async def test_nothing_is_missed_or_refused_while_slots_move(
         await repeat_reaches_what_a_frozen_replica_interrupted(cluster, gateway, complete)
         await record_is_followed(cluster, gateway.store)
         await keys_that_move_behind_a_scan_are_found(cluster, gateway.store)
-        await scan_that_cannot_be_sure_fails(cluster, gateway.store)
         await node_with_no_slot_yet_is_used(cluster, gateway.store)

@@ -14,7 +14,7 @@ from edo_gateway.core.refusal import Refusal
 from edo_gateway.features.apps.grants import Grants
 from edo_gateway.sessions.directory import Directory
 from edo_gateway.store import StoreUnavailable, changes
-from edo_gateway.store.node import Line
+from edo_gateway.store.connection import Guarded
 from tests.features.apikeys import steps as keys
 from tests.features.apps import steps as apps
 from tests.features.apps.conftest import accounts_file, cell_settings  # noqa: F401
@@ -24,11 +24,12 @@ from tests.support.agent import Agent
 from tests.support.gateway import bearer, settings_from
 from tests.support.programs import eventually
 from tests.support.scripted_provider import ABSENT
+from tests.support.store import announce
 
 _MOST_STEPS = 60
-_POLLING = {"XRANGE", "XREVRANGE", "HELLO", "SENTINEL"}
+_POLLING = {"XRANGE", "XREVRANGE", "HELLO", "SENTINEL", "PING"}
 # The server is the same afterwards, whether one of these was lost on its way there or back.
-_READS = {"GET", "MGET", "EXISTS", "ZRANGE", "SMEMBERS", "ZMSCORE", "SCAN", "INFO", "PING"}
+_READS = {"GET", "MGET", "EXISTS", "ZRANGE", "SMEMBERS", "ZMSCORE", "SCAN", "INFO"}
 
 
 @pytest.fixture
@@ -50,26 +51,32 @@ class Outage:
 
     @contextlib.contextmanager
     def during(self):
-        send = Line.send
+        pack, read = Guarded.pack_command, Guarded.read_response
+        unanswered = set()
 
-        async def unanswered(reply):
-            await reply
-            raise StoreUnavailable
+        def packing(connection, *command):
+            if command[0] not in _POLLING or hasattr(command[0], "sequel"):
+                self.steps_left -= 1
+                if self.steps_left == -1:
+                    self.began_at = command[:4]
+                if self.steps_left == -1 and self.reaches_server:
+                    unanswered.add(connection)
+                    return pack(connection, str(command[0][:]), *command[1:])  # with no sequel
+                if self.steps_left < 0:
+                    raise StoreUnavailable
+            return pack(connection, *command)
 
-        def failing(line, *commands):
-            if commands[-1][0] in _POLLING:
-                return send(line, *commands)
-            self.steps_left -= 1
-            if self.steps_left >= 0:
-                return send(line, *commands)
-            if self.steps_left == -1:
-                self.began_at = commands[-1][:4]
-                if self.reaches_server:
-                    return unanswered(send(line, *commands))
-            raise StoreUnavailable
+        async def reading(connection, *args, **options):
+            try:
+                return await read(connection, *args, **options)
+            finally:
+                if connection in unanswered:
+                    unanswered.remove(connection)
+                    raise StoreUnavailable
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Line, "send", failing)
+            patch.setattr(Guarded, "pack_command", packing)
+            patch.setattr(Guarded, "read_response", reading)
             patch.setattr(changes.Changes, "announce_later", lambda *_: None)
             yield
 
@@ -177,8 +184,8 @@ async def test_app_tokens(start_gateway, cell_settings, clock, way):  # noqa: F8
     async def prepare():
         spent = await apps.tokens_for(here)
         tokens = (await apps.refresh(here, spent)).json
-        await here.store.announce(
-            here.store.key("nothing")
+        await announce(
+            here.store, here.store.key("nothing")
         )  # the refresh's announcement has been heard
         clock.advance(60)
 

@@ -12,17 +12,32 @@ from edo_gateway.store.urls import StoreUrl
     [
         ({}, None),
         ({"url": "redis://cache"}, StoreUrl((("cache", 6379),))),
-        ({"url": " redis://cache:1/?db=3 "}, StoreUrl((("cache", 1),), database=3)),
-        ({"url": "redis://:p%2Fw@d@cache/"}, StoreUrl((("cache", 6379),), password="p/w@d")),
-        ({"url": "rediss://edo:pw@[::1]:7/2"}, StoreUrl((("::1", 7),), True, 2, "edo", "pw")),
-        ({"url": "unix:///run/a%20b.sock?db=1"}, StoreUrl((Path("/run/a b.sock"),), database=1)),
+        ({"url": " redis://cache:1/?db=3 "}, StoreUrl((("cache", 1),), options={"db": 3})),
+        (
+            {"url": "redis://:p%2Fw@d@cache/"},
+            StoreUrl((("cache", 6379),), options={"password": "p/w@d"}),
+        ),
+        (
+            {"url": "rediss://edo:pw@[::1]:7/2"},
+            StoreUrl((("::1", 7),), True, {"db": 2, "username": "edo", "password": "pw"}),
+        ),
+        (
+            {"url": "unix:///run/a%20b.sock?db=1"},
+            StoreUrl((Path("/run/a b.sock"),), options={"db": 1}),
+        ),
         ({"url": "redis://a, b:2", "sentinel_master": "m"}, StoreUrl((("a", 26379), ("b", 2)))),
         (
             {"url": "REDIS://cache/3?db=5&password=pw"},
-            StoreUrl((("cache", 6379),), False, 5, None, "pw"),
+            StoreUrl((("cache", 6379),), options={"db": 5, "password": "pw"}),
         ),
-        ({"url": "redis://:1#[x]@cache"}, StoreUrl((("cache", 6379),), password="1#[x]")),
-        ({"url": "redis://:1/2/?retry_on_timeout=1"}, StoreUrl((("localhost", 1),), database=2)),
+        (
+            {"url": "redis://:1#[x]@cache"},
+            StoreUrl((("cache", 6379),), options={"password": "1#[x]"}),
+        ),
+        (
+            {"url": "redis://:1/2/?retry_on_timeout=1"},
+            StoreUrl((("localhost", 1),), options={"db": 2}),
+        ),
         (
             {"url": "redis://a?socket_timeout=3"},
             StoreUrl((("a", 6379),), options={"socket_timeout": 3}),

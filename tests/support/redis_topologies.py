@@ -11,13 +11,18 @@ import time
 from pathlib import Path
 
 import hiredis
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
+from redis.crc import key_slot
 
-from edo_gateway.store.cluster import SLOTS, slot_of
 from edo_gateway.store.embedded import server_binary
 from edo_gateway.store.replies import info_of
 from tests.support.programs import free_port, need_program, wait_for_port
 
 _EVERY_PACKET = -2
+
+
+def slot_of(key):
+    return key_slot(key.encode() if isinstance(key, str) else key)
 
 
 def wait_until(condition, patience=60):

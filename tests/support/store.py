@@ -34,6 +34,12 @@ def opened_store(settings, data_dir=None, master_secrets=(STORE_SECRET,)):
     return open_store(StoreSettings.model_validate(settings), data_dir, Keyring(master_secrets))
 
 
+async def announce(store, *keys, wait=True):
+    """For records that a test has changed by hand."""
+    async with store.changing(keys, wait=wait):
+        pass
+
+
 @pytest.fixture(scope="session")
 def shared_redis(tmp_path_factory):
     """Gives the session's servers of a kind, started at first use. Do not stop or freeze them."""

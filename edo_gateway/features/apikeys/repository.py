@@ -103,10 +103,10 @@ class Repository:
 
     async def read(self, key_id: str) -> Stored:
         """With one name to a command, which a Cluster serves even while it moves the slot."""
-        names = self._name("aside", key_id), self.record_key(key_id)
-        raw = await self._store.call("GET", names[1])
+        raw = await self._store.call("GET", self.record_key(key_id))
         while raw is not None:
-            aside, again = await asyncio.gather(*(self._store.call("GET", n) for n in names))
+            aside = await self._store.call("GET", self._name("aside", key_id))
+            again = await self._store.call("GET", self.record_key(key_id))
             if again == raw:  # so both records are as of one moment
                 return _stored(key_id, raw, aside)
             raw = again

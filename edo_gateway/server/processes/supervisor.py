@@ -123,7 +123,7 @@ class Supervisor:
 async def _try_building(settings: Settings, configuration: Configuration) -> None:
     with reading_through(configuration.files):
         keyring = keyring_of(settings)
-        store = unopened_store(settings.store, settings.data_dir, keyring)
+        store = unopened_store(settings.store, keyring)
         gateway = Gateway(settings, keyring, store, Metrics(), time.time)
     await gateway.close()
 

@@ -17,6 +17,7 @@ from tests.support.agent import Agent, consent_form
 from tests.support.gateway import Client, bearer, serving, settings_from, write_config
 from tests.support.programs import free_port
 from tests.support.scripted_provider import ABSENT
+from tests.support.store import announce
 from tests.support.visitor import query_of
 
 LASTING = {"registration": True, "access_token_lifetime": DAY}
@@ -47,7 +48,7 @@ async def test_whatever_ends_the_session_ends_its_grants(
     async def crowded_out(_alice):
         for _ in range(2):
             await visit(here).sign_in()
-        await here.store.announce(here.store.key("nothing"))  # that ending waits for nobody
+        await announce(here.store, here.store.key("nothing"))  # that ending waits for nobody
 
     async def refused(_alice):
         provider.revoke_refresh_tokens()
@@ -169,7 +170,7 @@ async def test_a_token_that_newer_ones_push_out_leaves_the_cache(gateway, alice)
     for _ in range(MOST_ACCESS_TOKENS):
         assert await works(gateway, first)
         tokens = (await agent.refresh(tokens)).json
-    await gateway.store.announce(gateway.store.key("nothing"))  # a refresh waits for nobody
+    await announce(gateway.store, gateway.store.key("nothing"))  # a refresh waits for nobody
     assert (await works(gateway, first), await works(gateway, tokens)) == (False, True)
 
 

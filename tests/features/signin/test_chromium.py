@@ -11,6 +11,7 @@ from tests.support.browser import PHONE, screenshot
 from tests.support.gateway import EchoApp, serving
 from tests.support.programs import eventually, free_port
 from tests.support.real_provider import MFA, PASSWORD
+from tests.support.store import announce
 
 _EDITOR = """<!doctype html><form method="post" action="/ui/save#saved"
 enctype="multipart/form-data"><input name="text">
@@ -97,7 +98,7 @@ async def test_ten_tabs_at_once(start_real, real_provider, page):
     for cookie in ("ended", "missing"):
         (session,) = await listed(gateway)
         await gateway.store.call("DEL", gateway.store.key("session", session["id"]))
-        await gateway.store.announce(gateway.store.key("session", session["id"]), wait=False)
+        await announce(gateway.store, gateway.store.key("session", session["id"]), wait=False)
         if cookie == "missing":
             await page.context.clear_cookies(name="X-Edo-Auth-User")
         urls = {tab: f"{gateway.url}/ui/{cookie}/{n}#{n}" for n, tab in enumerate(tabs)}

@@ -22,6 +22,7 @@ from tests.sessions.steps import (
 )
 from tests.support.gateway import run_command, settings_from, write_config
 from tests.support.scripted_provider import ABSENT
+from tests.support.store import announce
 from tests.support.visitor import query_of
 
 FIREFOX = "Mozilla/5.0 (Windows NT 10.0; Win64; x64; rv:140.0) Gecko/20100101 Firefox/140.0"
@@ -86,7 +87,7 @@ async def test_a_stream_goes_on_under_the_users_next_session(
     async with http.ws_connect(f"{other.url}/ui", headers=old.cookie_header) as socket:
         for _ in range(2):
             await alice.sign_in("/refresh?redirect_uri=/ui")
-            await gateway.store.announce(key)  # returns once the other gateway has heard
+            await announce(gateway.store, key)  # returns once the other gateway has heard
             await socket.send_str("still here")
             assert await socket.receive_str() == "still here"
         (successor,) = await listed(gateway)

@@ -11,6 +11,7 @@ from tests.sessions.steps import HOUR, answer_to, claims_of, listed, stored_keys
 from tests.support.gateway import SECRET, settings_from
 from tests.support.programs import eventually
 from tests.support.seeded_sessions import seed_sessions
+from tests.support.store import announce
 from tests.support.visitor import query_of
 
 _CONTENT = """
@@ -59,7 +60,7 @@ async def test_a_store_fault_clears_no_cookie_and_starts_no_sign_in(gateway, ali
     async def fail(*_):
         raise StoreUnavailable
 
-    await gateway.store.announce(*await stored_keys(gateway, "session:*"), wait=False)
+    await announce(gateway.store, *await stored_keys(gateway, "session:*"), wait=False)
     with monkeypatch.context() as fault:
         fault.setattr(gateway.store.records, "get", fail)
         for reply in (await alice.get("/ui"), await alice.sign_out()):
