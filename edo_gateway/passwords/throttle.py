@@ -29,6 +29,7 @@ _COUNTERS = 1 << 16  # of each kind
 _MOST_ATTEMPTS = 256  # under way in one worker
 _TURN_PATIENCE = 10
 _TURN_PAUSE = 0.05
+_SKEW_MS = 250  # attempts reach the store out of order, and machines' clocks differ
 _KNOWN_ADDRESSES = 32
 _KNOWN_FOR_MS = 30 * 86400 * 1000
 
@@ -144,7 +145,7 @@ class Throttle:
         """Parallel attempts wait for each other, since they may all be right."""
         deadline = time.monotonic() + _TURN_PATIENCE
         while wait := await self._pay(keys, self._arguments(place)):
-            if wait > 0:
+            if wait > _SKEW_MS:
                 raise Throttled(math.ceil(wait / 1000))
             if time.monotonic() > deadline:
                 raise _busy()

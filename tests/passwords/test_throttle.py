@@ -178,3 +178,12 @@ async def test_without_the_store_no_password_is_checked(clock):
 def test_limits_that_would_let_one_address_lock_an_account_are_refused():
     with pytest.raises(ValidationError, match="keep a user out"):
         ThrottleSettings(per_account=5)
+
+
+async def test_an_attempt_whose_clock_is_a_little_behind_gets_its_turn(store, clock):
+    now = clock()
+    ahead = Door(store, lambda: now + 0.2)
+    assert [await ahead.knock("wrong") for _ in range(4)] == [WRONG] * 4
+    moments = iter([now])
+    behind = Door(store, lambda: next(moments, now + 0.2))
+    assert [await behind.knock("wrong") for _ in range(2)] == [WRONG, THROTTLED]
