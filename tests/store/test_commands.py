@@ -1,10 +1,10 @@
 import asyncio
-import contextlib
 
 import pytest
+from redis import Redis
 
 from edo_gateway.core.keys import Keyring
-from edo_gateway.store import CommandError, StoreSettings, StoreUnavailable, unopened_store
+from edo_gateway.store import CommandError, StoreSettings, unopened_store
 from tests.store.steps import refused
 from tests.support.store import STORE_SECRET, fresh_prefix, opened_store
 
@@ -83,13 +83,15 @@ async def test_an_unopened_store_starts_nothing_and_refuses_calls(store_settings
         await refused(store.call("GET", store.key("a")))
 
 
-async def test_wait_follows_a_write_on_its_own_connection(store_settings, store_servers):
-    async with opened_store({**store_settings, "min_replicas": 1}) as store:
-        server = store_servers.master_of(key := store.key("a"))
-        server.call("CONFIG", "SET", "slowlog-log-slower-than", 0)
-        with contextlib.suppress(StoreUnavailable):  # where there is no replica
+@pytest.mark.parametrize("kind", ["sentinel", "cluster"])
+async def test_wait_follows_a_write_on_its_own_connection(shared_redis, kind):
+    servers = shared_redis(kind)
+    async with opened_store({**servers.settings, "prefix": fresh_prefix()}) as store:
+        key = store.key("a")
+        with Redis("127.0.0.1", servers.master_of(key).port) as peer, peer.monitor() as monitor:
+            await asyncio.gather(*(store.call("GET", key) for _ in range(5)))  # fills the pool
             await store.call("SET", key, 1, durable=True)
-        server.call("CONFIG", "SET", "slowlog-log-slower-than", 10_000)
-    log = [(entry[3][0], entry[3][1:2], entry[4]) for entry in server.call("SLOWLOG", "GET", 128)]
-    [writer] = (peer for name, first, peer in log if (name, first) == (b"SET", [key.encode()]))
-    assert (b"WAIT", [b"1"], writer) in log or (b"WAIT", [b"2"], writer) in log
+            lines = monitor.listen()
+            write = next(line for line in lines if line["command"].startswith(f"SET {key}"))
+            wait = next(line for line in lines if line["command"].startswith("WAIT"))
+    assert wait["client_port"] == write["client_port"]
