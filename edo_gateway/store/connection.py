@@ -36,6 +36,9 @@ class Guarded(library.AbstractConnection):
         self._why_aborted: str | None = None
 
     async def call(self, *command: Any) -> Any:
+        """It does not reconnect, since that could reach another server."""
+        if not self.is_connected:
+            raise StoreUnavailable(f"{self.node.name} closed the connection")
         with explained():
             await self.send_command(*command)
             return await self.read_response()

@@ -73,6 +73,8 @@ class Node:
             if not await self._lookout.is_usable():
                 self._hang_up(f"{self.name} closed the connection")
             try:
+                with explained():
+                    await self._lookout.connect()  # type: ignore[no-untyped-call]
                 hello = fields_of(await self._lookout.call("HELLO", 2))
                 if hello[b"mode"] == b"cluster":
                     await self._check_cluster()

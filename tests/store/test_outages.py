@@ -164,3 +164,14 @@ async def test_a_crowd_of_callers_neither_exhausts_the_pool_nor_starves_the_leas
     assert not crowd.done()
     assert await crowd == [None] * 200
     assert int(server.info("clients")["connected_clients"]) <= 66
+
+
+async def test_wait_is_not_sent_on_a_new_connection(store, monkeypatch):
+    wait_for_replicas = client.wait_for_replicas
+
+    async def after_a_loss(connection, *rest):
+        connection.abort()
+        await wait_for_replicas(connection, *rest)
+
+    monkeypatch.setattr(client, "wait_for_replicas", after_a_loss)
+    await refused(store.records.delete("edo:session"), "closed the connection")
