@@ -14,7 +14,7 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
 from edo_gateway.store.client import Argument, Client
 from edo_gateway.store.connection import Guarded, explained
 from edo_gateway.store.errors import CommandError, StoreUnavailable
-from edo_gateway.store.node import Node
+from edo_gateway.store.node import Node, Pool
 from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.urls import HostPort
 
@@ -72,7 +72,7 @@ class Cluster(Client):
         known = {(n.host, n.port) for n in self._router.get_nodes() + self._router.startup_nodes}
         for address in self._nodes.keys() - known:
             self._nodes.pop(address).close()
-        await asyncio.gather(*(node.look() for node in self._nodes.values() if node.trouble))
+        await asyncio.gather(*(node.look() for node in self._nodes.values()))
         with explained():  # redis-py reads the map again when a call fails
             await self._router.ping(target_nodes=RedisCluster.PRIMARIES)
 
@@ -122,6 +122,8 @@ class Cluster(Client):
         return slots
 
     def _connection(self, host: str, port: int, **_: Any) -> Guarded:
+        if pool := self._map.get_node(host, port):
+            pool.__class__ = Pool  # redis-py makes these itself, and has no option for their class
         return self._node(host, port).connection()
 
     def _node(self, host: str, port: Any) -> Node:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _MAX_SOCKET_PATH = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
 _GRACE = 0.2
 _SILENCE = "did not answer in time"
+_TOO_MANY = "max number of clients"
 
 
 class Guarded(library.AbstractConnection):
@@ -65,8 +66,12 @@ class Guarded(library.AbstractConnection):
         if not self.is_connected:
             await self.node.vet(self)
             sequel, self._why_aborted = self._sequel, None  # the handshake packs commands too
+            generation = self.node.generation
             await super().connect_check_health(*args, **options)
             self._sequel = sequel
+            if generation != self.node.generation:  # too early for `abort` to reach it
+                self.abort()
+                raise exceptions.ConnectionError(f"{self.node.name} closed the connection")
 
     def pack_command(self, *args: Any) -> list[bytes]:
         self._sequel = getattr(args[0], "sequel", None)
@@ -81,9 +86,13 @@ class Guarded(library.AbstractConnection):
     async def read_response(self, *args: Any, **options: Any) -> Any:
         try:
             reply = await super().read_response(*args, **options)
-        except (exceptions.ConnectionError, exceptions.ClusterDownError) as error:
+        except (exceptions.ConnectionError, exceptions.ResponseError) as error:
             if isinstance(error, exceptions.ClusterDownError):
                 self.node.fail(explain(error))
+            elif str(error).startswith(_TOO_MANY):  # redis-py does not know a Cluster's wording
+                self.abort()
+            elif isinstance(error, exceptions.ResponseError):
+                raise
             raise exceptions.ConnectionError(self._why_aborted or explain(error)) from None
         finally:
             if self._alarm is not None:

@@ -36,7 +36,10 @@ async def wait_for_replicas(connection: "Guarded", settings: StoreSettings, tag:
     """`tag` chooses the hash slot that was written to."""
     name, needed = connection.node.name, settings.min_replicas
     with contextlib.suppress(CommandError):  # then only the floor is known, and `check` says so
-        needed = max(needed, live_replicas(info_of(await connection.call("INFO", "replication"))))
+        info = info_of(await connection.call("INFO", "replication"))
+        if info.get("role") == "slave":  # demoted since the write, which it will now forget
+            raise StoreUnavailable(f"{name} is a replica, not the master")
+        needed = max(needed, live_replicas(info))
     if not needed:
         return
     for attempt in range(_FENCE_TRIES):  # in a Cluster, until it is in a slot that this node has

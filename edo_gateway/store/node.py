@@ -29,6 +29,18 @@ _KINDS = {
 }
 
 
+class Pool(ClusterNode):
+    """redis-py's lightest pool, which needs no Cluster."""
+
+    __slots__ = ()
+
+    def release(self, connection: Any) -> None:
+        """Open connections are used first. Taking each in turn fails on a server at maxclients."""
+        super().release(connection)
+        if connection.is_connected:
+            self._free.rotate()
+
+
 class Node:
     def __init__(self, address: Address, options: Mapping[str, Any], kind: str) -> None:
         """`options` are redis-py's, and for TLS a `context`."""
@@ -40,8 +52,7 @@ class Node:
         self._connections = weakref.WeakSet[Guarded]()
         self._lookout = self.connection()
         self._turn = asyncio.Lock()
-        # This is redis-py's lightest pool, and it needs no Cluster.
-        self._pool = ClusterNode(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
+        self._pool = Pool(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
 
     def connection(self, **_: Any) -> Guarded:
         """The `connection_class` of redis-py's pools."""
@@ -60,8 +71,8 @@ class Node:
     async def vet(self, connection: Guarded) -> None:
         """A connection opens only to a server that the lookout has just seen."""
         if connection is not self._lookout:
-            if not self.trouble:
-                await self.look(unless_down=True)
+            if not self.trouble:  # a cancelled caller must not take the lookout with it
+                await asyncio.shield(self.look(unless_down=True))
             if self.trouble:
                 raise exceptions.ConnectionError(self.trouble)
 

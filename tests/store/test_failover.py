@@ -2,7 +2,15 @@
 
 import asyncio
 
-from tests.store.steps import ALICE, cached, look_up, once_served, refused, revoke
+from tests.store.steps import (
+    ALICE,
+    cached,
+    look_up,
+    once_served,
+    refused,
+    revoke,
+    served_at_maxclients,
+)
 from tests.support.programs import eventually
 from tests.support.redis_topologies import RedisCluster, RedisServer, SentinelGroup, wait_until
 from tests.support.store import opened_store
@@ -79,8 +87,20 @@ async def test_sentinel_deposes_a_master_that_still_answers_and_then_fails_itsel
             await cached(store, "edo:session")
 
 
+async def limits_on_clients_are_borne(cluster):
+    async with opened_store(cluster.settings) as store:
+        key, master = "{edo:changes}none", cluster.master_of("edo:changes")
+        await once_served(lambda: store.records.put("edo:session", ALICE, 600))
+        master.call("CONFIG", "SET", "timeout", 2)
+        await asyncio.sleep(3.2)  # the server closes whatever is idle
+        assert not any(await asyncio.gather(*(store.call("GET", key) for _ in range(9))))
+        master.call("CONFIG", "SET", "timeout", 0)
+        await served_at_maxclients(store, master, key)
+
+
 async def test_cluster_replaces_a_killed_master(tmp_path):
     with RedisCluster(tmp_path, node_timeout_ms=1000) as cluster:
+        await limits_on_clients_are_borne(cluster)
         # In the stream's own slot, so that the record and the stream fail over together.
         await revocation_outlives_the_master(cluster, "{edo:changes}revoked", "{edo:changes}kept")
 

@@ -4,11 +4,12 @@ import asyncio
 import re
 
 import pytest
+from redis.asyncio.connection import Connection
 from structlog.testing import capture_logs
 
 from edo_gateway.store import StoreUnavailable, client, node
 from edo_gateway.store.changes import LEASE, Changes
-from tests.store.steps import ALICE, cached, look_up, once_served, refused
+from tests.store.steps import ALICE, cached, look_up, once_served, refused, served_at_maxclients
 from tests.support.programs import eventually, free_port
 from tests.support.store import announce, opened_store
 
@@ -175,3 +176,50 @@ async def test_wait_is_not_sent_on_a_new_connection(store, monkeypatch):
 
     monkeypatch.setattr(client, "wait_for_replicas", after_a_loss)
     await refused(store.records.delete("edo:session"), "closed the connection")
+
+
+async def test_a_master_that_is_demoted_just_after_a_write_does_not_acknowledge_it(
+    store, server, monkeypatch
+):
+    wait_for_replicas = client.wait_for_replicas
+
+    async def after_a_demotion(*arguments):
+        server.call("REPLICAOF", "127.0.0.1", free_port())
+        await wait_for_replicas(*arguments)
+
+    monkeypatch.setattr(client, "wait_for_replicas", after_a_demotion)
+    await refused(store.records.delete("edo:session"), "is a replica")
+
+
+async def test_callers_that_hang_up_do_not_empty_the_caches(store):
+    cache = await cached(store, "edo:session")
+    for steps in list(range(8)) * 3:
+        calls = [asyncio.create_task(store.call("GET", "edo:a")) for _ in range(4)]
+        for _ in range(steps):
+            await asyncio.sleep(0)
+        for call in calls:
+            call.cancel()
+        await asyncio.wait(calls)
+    await asyncio.gather(*(store.call("GET", "edo:a") for _ in range(9)))
+    await announce(store, "edo:a")
+    assert len(cache) == 1
+
+
+async def test_a_connection_that_was_opening_is_not_used_once_its_server_is_left(
+    store, monkeypatch
+):
+    connect = Connection._connect  # noqa: SLF001
+
+    async def left_meanwhile(connection):
+        connection.node.close()
+        await connect(connection)
+
+    opening = (await store._client.master_of("")).connection()  # noqa: SLF001
+    monkeypatch.setattr(Connection, "_connect", left_meanwhile)
+    with pytest.raises(Exception, match="closed the connection"):
+        await opening.connect()
+    assert not opening.is_connected
+
+
+async def test_open_connections_serve_on_a_server_that_takes_no_more(store, server):
+    await served_at_maxclients(store, server)
