@@ -56,6 +56,22 @@ async def test_check_passes_only_when_every_part_answers(gateway_document, provi
     assert await check(f"http://127.0.0.1:{free_port()}") == (1, ["provider", "upstream"])
 
 
+def test_check_tells_each_failure_once(tmp_path):
+    nobody = f"127.0.0.1:{free_port()}"
+    database = dict.fromkeys(
+        ("auth_connection_string", "connection_string"), f"postgresql://{nobody}/orders"
+    )
+    document = {
+        "secrets": ["s" * 32],
+        "store": {"url": f"redis://{nobody}"},
+        "providers": [{"issuer": f"http://{nobody}", "client_id": "gateway"}],
+        "database": database | {"secret_key": "k" * 32},
+    }
+    done = run_command("check", "--config", write_config(tmp_path / "gateway.toml", document))
+    failed = [line.split()[1] for line in done.stdout.splitlines() if line.startswith("error")]
+    assert (failed, done.stderr) == (["store:", "provider", "database", "database"], "")
+
+
 def test_a_wrong_setting_has_no_traceback(tmp_path):
     config = write_config(tmp_path / "gateway.toml", {"workers": "many"})
     done = run_command("serve", "--config", config)

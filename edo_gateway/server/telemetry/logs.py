@@ -11,7 +11,7 @@ import select
 import sys
 import time
 import traceback
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Collection, MutableMapping
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -112,6 +112,17 @@ def configure_logging(log_format: str, audit_file: Path | None) -> None:
         logger_factory=structlog.ReturnLoggerFactory(),
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Bridge()], force=True)
+
+
+def leave_out(events: Collection[str]) -> None:
+    """Until logging is next configured."""
+
+    def sift(_logger: object, _level: str, event: Event) -> Event:
+        if event.get("event") in events:
+            raise structlog.DropEvent
+        return event
+
+    structlog.configure(processors=[sift, _writer])
 
 
 def access_log() -> Callable[[Event], object]:
