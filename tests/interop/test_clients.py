@@ -1,6 +1,5 @@
 """Clients that send only Basic, with an API key, set up as docs/recipes.md says."""
 
-import asyncio
 import os
 import subprocess
 import sys
@@ -9,12 +8,10 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
-from aiohttp import web
 
 from tests.features.apikeys.steps import ADMIN_TOKEN, admin, issue
 from tests.interop.programs import debian, debian_unpacked, python_packages
-from tests.interop.recipes import Recipe, environment, shell
-from tests.support.gateway import serving
+from tests.interop.recipes import Recipe, shell
 from tests.support.programs import running
 
 WSGIDAV = "4.4.0"
@@ -33,48 +30,23 @@ def key_for(start_gateway, provider):
     return start
 
 
-def git_http_backend(folder):
-    async def as_cgi(request):
-        assert "Authorization" not in request.headers
-        variables = {
-            "GIT_PROJECT_ROOT": str(folder),
-            "GIT_HTTP_EXPORT_ALL": "1",
-            "REMOTE_USER": request.headers["X-Remote-User"],
-            "REQUEST_METHOD": request.method,
-            "PATH_INFO": request.path,
-            "QUERY_STRING": request.query_string,
-            "CONTENT_TYPE": request.content_type,
-            "HTTP_CONTENT_ENCODING": request.headers.get("Content-Encoding", ""),
-            "HTTP_GIT_PROTOCOL": request.headers.get("Git-Protocol", ""),
-        }
-        output = await asyncio.to_thread(
-            subprocess.check_output,
-            ["git", "http-backend"],
-            input=await request.content.read(),
-            env=environment(folder, **variables),
-        )
-        head, _, body = output.partition(b"\r\n\r\n")
-        headers = dict(line.split(": ", 1) for line in head.decode().splitlines())
-        return web.Response(
-            body=body, status=int(headers.pop("Status", "200")[:3]), headers=headers
-        )
-
-    return as_cgi
-
-
 async def test_git_clones_and_pushes(key_for, tmp_path, ran):
     ran(f"git {debian('git')}", "clones and pushes with a key in the URL")
     recipe = Recipe("git")
     key, delete_key = await key_for(recipe)
     large = os.urandom(3 * 1024 * 1024)  # past git's buffer, so it is sent in chunks
     (tmp_path / "large").write_bytes(large)
-    await shell("git init --bare -b main server/project.git", tmp_path)
-    async with serving(git_http_backend(tmp_path / "server"), recipe.app_port):
-        await shell(recipe.code("sh"), tmp_path, KEY=key)
+    await shell("git init --bare -b main repos/project.git", tmp_path)
+    (tmp_path / "lighttpd.conf").write_text(recipe.code("lighttpd"))
+    serve, clone = recipe.code("sh").split(" &\n")
+    usr = debian_unpacked("lighttpd")
+    command = [*f"{usr}/sbin/{serve}".split(), "-m", usr / "lib/lighttpd"]
+    with running(command, recipe.app_port, cwd=tmp_path):
+        await shell(clone, tmp_path, KEY=key)
         await shell(
             "cd project; cp ../large .; git add large\n"
             "git -c user.name=Test -c user.email=test@example.org commit -m Add\n"
-            "git push origin HEAD:main; cd ..; rm -r project\n" + recipe.code("sh"),
+            "git push origin HEAD:main; cd ..; rm -r project\n" + clone,
             tmp_path,
             KEY=key,
         )
