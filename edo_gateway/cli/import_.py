@@ -42,12 +42,13 @@ def oauth2_proxy(words: tuple[str, ...], output: Path) -> None:
     from edo_gateway.importer.conversion import convert
     from edo_gateway.importer.options import Fate
     from edo_gateway.importer.reading import read_options
+    from edo_gateway.server.loading import has_secret_beside
 
     if os.path.lexists(output):
         raise ConfigError(f"{output}: is already there; name another with --output")
     file = Path(words[0]) if words and not words[0].startswith("-") else None
     old = read_options(file, os.environ, words[1:] if file else words)
-    conversion = convert(old)
+    conversion = convert(old, has_secret=has_secret_beside(output))
     findings = _checked(output, conversion.text())
     for finding in findings:
         if finding.level == "error":

@@ -42,10 +42,9 @@ _KEPT_SECRET = "# The sessions and keys in ./data stay sealed with data/secret. 
 
 
 def _secrets_for(config: Path) -> str:
-    """A fresh secret would void the sessions and keys of a gateway that ran here without a file."""
-    from edo_gateway.server.loading import SECRET_FILE
+    from edo_gateway.server.loading import has_secret_beside
 
-    if os.path.lexists(config.parent / "data" / SECRET_FILE):
+    if has_secret_beside(config):
         return _KEPT_SECRET
     return _FRESH_SECRET.format(secret=secrets.token_hex(32))
 

@@ -35,10 +35,10 @@ class Conversion:
         return "\n\n".join(["\n".join(head), *tables]) + "\n"
 
 
-def convert(old: Options) -> Conversion:
-    """Leaves a verdict on every option in `old`."""
+def convert(old: Options, *, has_secret: bool = False) -> Conversion:
+    """Leaves a verdict on every option in `old`. `has_secret`: the data folder has one."""
     upstreams = upstreams_of(old)
-    site = site_of(old, is_asked=bool(upstreams.asking_proxy))
+    site = site_of(old, is_asked=bool(upstreams.asking_proxy), has_secret=has_secret)
     admission = admission_of(old)
     provider = provider_of(old, admission)
     issuers = bearer_issuers_of(old)

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from edo_gateway.importer.options import Fate, Options, Verdict
 
 _NOT_NEEDED = {
-    "cookie_secret*": "the gateway has a new secret of its own",
+    "cookie_secret*": "the gateway has a secret of its own",
     "cookie_name cookie_path": "the gateway has its own cookie, for the whole host",
     "cookie_secure": "the cookie is Secure whenever public_url is https",
     "cookie_httponly": "the cookie is always HttpOnly",

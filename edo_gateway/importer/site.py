@@ -22,7 +22,7 @@ class Site:
     endpoint_prefix: str
 
 
-def site_of(old: Options, *, is_asked: bool) -> Site:
+def site_of(old: Options, *, is_asked: bool, has_secret: bool) -> Site:
     """`is_asked`: a proxy in front carries the traffic, and asks the gateway."""
     top, tls = Table(), _tls(old, "[tls]", "tls_")
     name, unused = ("https_address", "http_address")[:: 1 if tls.lines else -1]
@@ -41,7 +41,8 @@ def site_of(old: Options, *, is_asked: bool) -> Site:
     top.set("return_origins", _return_origins(old, public_url, host))
     top.set("access_log", None if old.is_on("request_logging") else False)
     old.carry("request_logging", to="access_log")
-    top.set("secrets", [secrets.token_hex(32)], "Seals the sessions. Keep it private.")
+    if not has_secret or _is_in_redis(old):  # data/secret serves only the embedded store
+        top.set("secrets", [secrets.token_hex(32)], "Seals the sessions. Keep it private.")
     if is_asked or old.is_on("reverse_proxy"):
         networks = old.texts("trusted_proxy_ips") or _LOOPBACK + _PRIVATE * (not is_local)
         top.set("trusted_proxies", networks, "The proxy in front. Name no more than that.")
@@ -134,9 +135,13 @@ def _lengths(old: Options, session: Table) -> None:
             old.decide(name, f"is zero or under a second, which has no equal; set session.{key}")
 
 
+def _is_in_redis(old: Options) -> bool:
+    return old.text("session_store_type") == "redis"
+
+
 def _store(old: Options) -> Table:
     table = Table("[store]")
-    if old.text("session_store_type") != "redis":
+    if not _is_in_redis(old):
         unused = [name for name in old.given if name.startswith("redis_")]
         old.spare(*unused, why='had no effect without session_store_type = "redis"')
         return table

@@ -14,7 +14,7 @@ from edo_gateway.config.problems import Location, validated
 from edo_gateway.core.keys import Keyring
 from edo_gateway.server.settings import Settings, holds
 
-SECRET_FILE = "secret"
+_SECRET_FILE = "secret"
 
 
 def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ) -> Settings:
@@ -46,8 +46,14 @@ def keyring_of(settings: Settings) -> Keyring:
     return Keyring(listed or [_kept_secret(settings.data_dir)])
 
 
+def has_secret_beside(config: Path) -> bool:
+    """Whether a gateway ran in this file's folder without `secrets`. To write a fresh one into the
+    file would void its sessions and keys."""
+    return os.path.lexists(config.parent / "data" / _SECRET_FILE)
+
+
 def _kept_secret(data_dir: Path) -> str:
-    path = data_dir / SECRET_FILE
+    path = data_dir / _SECRET_FILE
     try:
         if not path.exists():
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -36,6 +36,16 @@ def run(*words):
     return CliRunner().invoke(main, list(words), catch_exceptions=False)
 
 
+def test_the_data_folders_secret_stays_in_use_with_its_store(imported, tmp_path):
+    assert imported().document["secrets"]
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/secret").write_text("s" * 64)
+    kept = imported()
+    assert (kept.status, "secrets" in kept.document) == (0, False)
+    shared = imported(session_store_type="redis", redis_connection_url="redis://127.0.0.1")
+    assert (shared.status, "secrets" in shared.document) == (0, True)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_file_as_people_write_it(imported, encoding):
     result = imported(cfg=BY_HAND.replace("\n", "\r\n").encode(encoding))
