@@ -55,13 +55,11 @@ class Client:
             command = (self._durably(command[0], _hashed_part(str(key))), *command[1:])
         self._waiting += 1
         try:
-            if self._waiting > MAX_WAITING:
-                raise StoreUnavailable("too many commands are waiting for the store")
-            async with self._turns[durable]:
-                return await self.execute(*command)
-        except StoreUnavailable as error:
-            self.outages.failed(error.cause)
-            raise
+            with self.outages.noting():
+                if self._waiting > MAX_WAITING:
+                    raise StoreUnavailable("too many commands are waiting for the store")
+                async with self._turns[durable]:
+                    return await self.execute(*command)
         finally:
             self._waiting -= 1
 
@@ -71,20 +69,23 @@ class Client:
 
     async def scan(self, pattern: str) -> AsyncIterator[str]:
         """The keys that match, from every master. As with SCAN, one may come twice."""
-        async for node in self._nodes_to_scan():
-            cursor, generations = None, set()
-            while cursor != b"0":
-                cursor, keys = await node.call("SCAN", cursor or 0, "MATCH", pattern, "COUNT", 1000)
-                generations.add(node.generation)
-                if len(generations) > 1:  # a cursor is a server's own
-                    raise StoreUnavailable(f"{node.name} closed the connection")
-                for key in keys:
-                    yield key.decode(errors="replace")
+        options = ("MATCH", pattern, "COUNT", 1000)
+        with self.outages.noting():
+            async for node in self._nodes_to_scan():
+                cursor, generations = None, set()
+                while cursor != b"0":
+                    cursor, keys = await node.call("SCAN", cursor or 0, *options)
+                    generations.add(node.generation)
+                    if len(generations) > 1:  # a cursor is a server's own
+                        raise StoreUnavailable(f"{node.name} closed the connection")
+                    for key in keys:
+                        yield key.decode(errors="replace")
 
     async def reach_replicas(self) -> None:
         """Returns once all that the masters have is as safe as a durable write."""
-        for node in await self.masters():
-            await node.call(self._durably("PING", "any"))
+        with self.outages.noting():
+            for node in await self.masters():
+                await node.call(self._durably("PING", "any"))
 
     async def master_of(self, key: str) -> "Node":
         raise StoreUnavailable("the store has not been opened")

@@ -1,8 +1,12 @@
 """Telling the operator why the store fails, without a line for every refused request."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from time import monotonic
 from typing import Any
+
+from edo_gateway.store.errors import StoreUnavailable
 
 _QUIET_FOR = 10.0
 
@@ -17,20 +21,29 @@ class OutageLog:
             self._crash_quiet_until = monotonic() + _QUIET_FOR
             _logger().exception("store_task_failed")
 
-    def failed(self, cause: str) -> None:
-        if monotonic() >= self._quiet_until:
-            self._quiet_until = monotonic() + _QUIET_FOR
-            _logger().warning("store_unavailable", cause=cause)
+    @contextlib.contextmanager
+    def noting(self) -> Iterator[None]:
+        """A refusal does not tell its cause to the caller, so this is how the operator hears it."""
+        try:
+            yield
+        except StoreUnavailable as error:
+            self._failed(error.cause)
+            raise
 
     def began(self, cause: str) -> None:
         self._is_down = True
-        self.failed(cause)
+        self._failed(cause)
 
     def ended(self) -> None:
         if self._is_down:
             self._is_down = False
             self._quiet_until = -math.inf
             _logger().info("store_recovered")
+
+    def _failed(self, cause: str) -> None:
+        if monotonic() >= self._quiet_until:
+            self._quiet_until = monotonic() + _QUIET_FOR
+            _logger().warning("store_unavailable", cause=cause)
 
 
 def _logger() -> Any:

@@ -5,6 +5,7 @@ import itertools
 import time
 
 import pytest
+from structlog.testing import capture_logs
 
 from edo_gateway.core.cookies import SESSION_COOKIE
 from edo_gateway.sessions.directory import Directory
@@ -76,7 +77,9 @@ async def node_with_no_slot_yet_is_used(cluster, store):
     with cluster.moving(slot_of(key), cluster.master_of(key), new) as send:
         send(key)
         async with opened_store(cluster.settings) as command:
-            await refused(found(command), "is changing hands")
+            with capture_logs() as log:
+                await refused(found(command), "is changing hands")
+            assert "is changing hands" in log[0]["cause"]
         cache = await cached(store, key)
         async with opened_store(cluster.settings) as other:
             await revoke(other, key)
