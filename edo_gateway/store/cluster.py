@@ -14,7 +14,7 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
 from edo_gateway.store.client import Argument, Client
 from edo_gateway.store.connection import Guarded, explained
 from edo_gateway.store.errors import CommandError, StoreUnavailable
-from edo_gateway.store.node import Node, Pool
+from edo_gateway.store.node import Node
 from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.urls import HostPort
 
@@ -122,8 +122,6 @@ class Cluster(Client):
         return slots
 
     def _connection(self, host: str, port: int, **_: Any) -> Guarded:
-        if pool := self._map.get_node(host, port):
-            pool.__class__ = Pool  # redis-py makes these itself, and has no option for their class
         return self._node(host, port).connection()
 
     def _node(self, host: str, port: Any) -> Node:

@@ -29,10 +29,8 @@ _KINDS = {
 }
 
 
-class Pool(ClusterNode):
+class _Pool(ClusterNode):
     """redis-py's lightest pool, which needs no Cluster."""
-
-    __slots__ = ()
 
     def release(self, connection: Any) -> None:
         """Open connections are used first. Taking each in turn fails on a server at maxclients."""
@@ -52,7 +50,7 @@ class Node:
         self._connections = weakref.WeakSet[Guarded]()
         self._lookout = self.connection()
         self._turn = asyncio.Lock()
-        self._pool = Pool(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
+        self._pool = _Pool(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
 
     def connection(self, **_: Any) -> Guarded:
         """The `connection_class` of redis-py's pools."""

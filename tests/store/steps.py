@@ -54,13 +54,13 @@ async def revoke(store, key):
     return True
 
 
-async def served_at_maxclients(store, server, key="edo:a"):
+@contextlib.asynccontextmanager
+async def at_maxclients(store, server, key="edo:a"):
     await asyncio.gather(*(store.call("GET", key) for _ in range(4)))
     with redis.Redis("127.0.0.1", server.port) as admitted:
         admitted.config_set("maxclients", 1)
         crowd = (store.call("BLPOP", key, 0.05) for _ in range(32))
         refusals = filter(None, await asyncio.gather(*crowd, return_exceptions=True))
         assert {refusal.cause[:25] for refusal in refusals} == {"ERR max number of clients"}
-        for _ in range(40):
-            assert await store.call("GET", key) is None
+        yield
         admitted.config_set("maxclients", 1000)

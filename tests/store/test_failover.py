@@ -4,12 +4,12 @@ import asyncio
 
 from tests.store.steps import (
     ALICE,
+    at_maxclients,
     cached,
     look_up,
     once_served,
     refused,
     revoke,
-    served_at_maxclients,
 )
 from tests.support.programs import eventually
 from tests.support.redis_topologies import RedisCluster, RedisServer, SentinelGroup, wait_until
@@ -95,7 +95,8 @@ async def limits_on_clients_are_borne(cluster):
         await asyncio.sleep(3.2)  # the server closes whatever is idle
         assert not any(await asyncio.gather(*(store.call("GET", key) for _ in range(9))))
         master.call("CONFIG", "SET", "timeout", 0)
-        await served_at_maxclients(store, master, key)
+        async with at_maxclients(store, master, key):
+            assert await once_served(lambda: store.call("SET", key, 1, "PX", 1))
 
 
 async def test_cluster_replaces_a_killed_master(tmp_path):

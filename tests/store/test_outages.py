@@ -9,7 +9,7 @@ from structlog.testing import capture_logs
 
 from edo_gateway.store import StoreUnavailable, client, node
 from edo_gateway.store.changes import LEASE, Changes
-from tests.store.steps import ALICE, cached, look_up, once_served, refused, served_at_maxclients
+from tests.store.steps import ALICE, at_maxclients, cached, look_up, once_served, refused
 from tests.support.programs import eventually, free_port
 from tests.support.store import announce, opened_store
 
@@ -222,4 +222,6 @@ async def test_a_connection_that_was_opening_is_not_used_once_its_server_is_left
 
 
 async def test_open_connections_serve_on_a_server_that_takes_no_more(store, server):
-    await served_at_maxclients(store, server)
+    async with at_maxclients(store, server):
+        for _ in range(40):
+            assert await store.call("GET", "edo:a") is None

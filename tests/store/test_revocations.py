@@ -27,7 +27,8 @@ from tests.support.scripted_provider import ABSENT
 from tests.support.store import announce
 
 _MOST_STEPS = 60
-_POLLING = {"XRANGE", "XREVRANGE", "HELLO", "SENTINEL", "PING"}
+# These go on in the background, or open a connection.
+_POLLING = {"XRANGE", "XREVRANGE", "HELLO", "SENTINEL", "PING", "AUTH", "CLUSTER SLOTS"}
 # The server is the same afterwards, whether one of these was lost on its way there or back.
 _READS = {"GET", "MGET", "EXISTS", "ZRANGE", "SMEMBERS", "ZMSCORE", "SCAN", "INFO"}
 
@@ -55,7 +56,8 @@ class Outage:
         unanswered = set()
 
         def packing(connection, *command):
-            if command[0] not in _POLLING or hasattr(command[0], "sequel"):
+            is_polling = command[0] in _POLLING or command == ("CLUSTER", "INFO")
+            if not is_polling or hasattr(command[0], "sequel"):
                 self.steps_left -= 1
                 if self.steps_left == -1:
                     self.began_at = command[:4]

@@ -8,7 +8,7 @@ import pytest
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.features.apikeys import service
 from edo_gateway.features.apikeys.text import id_within, new_id, new_text
-from edo_gateway.store import changes
+from edo_gateway.store import changes, sentinel
 from tests.features.apikeys.steps import ALICE, INVALID, OK, admin, audited, bearing, issue, use
 from tests.support.programs import eventually
 
@@ -85,6 +85,7 @@ async def test_a_key_ends_only_if_it_was_given_an_end(gateway, clock):
 async def test_bad_keys_push_no_good_one_out_of_the_cache(start, monkeypatch):
     monkeypatch.setattr(service, "CACHED_KEYS", 1)
     monkeypatch.setattr(changes, "LEASE", 600)  # or a busy machine would distrust its cache
+    monkeypatch.setattr(sentinel, "_FRESH_FOR", 600)
     gateway = await start()
     key = await issue(gateway)
     await use(gateway, key)
