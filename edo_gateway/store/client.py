@@ -55,7 +55,7 @@ class Client:
             command = (self._durably(command[0], _hashed_part(str(key))), *command[1:])
         self._waiting += 1
         try:
-            with self.outages.noting():
+            with self.outages:
                 if self._waiting > MAX_WAITING:
                     raise StoreUnavailable("too many commands are waiting for the store")
                 async with self._turns[durable]:
@@ -70,7 +70,7 @@ class Client:
     async def scan(self, pattern: str) -> AsyncIterator[str]:
         """The keys that match, from every master. As with SCAN, one may come twice."""
         options = ("MATCH", pattern, "COUNT", 1000)
-        with self.outages.noting():
+        with self.outages:
             async for node in self._nodes_to_scan():
                 cursor, generations = None, set()
                 while cursor != b"0":
@@ -83,7 +83,7 @@ class Client:
 
     async def reach_replicas(self) -> None:
         """Returns once all that the masters have is as safe as a durable write."""
-        with self.outages.noting():
+        with self.outages:
             for node in await self.masters():
                 await node.call(self._durably("PING", "any"))
 

@@ -59,12 +59,12 @@ class Cluster(Client):
             seed.connection_class = self._connection  # type: ignore[assignment]
 
     async def master_of(self, key: str) -> Node:
-        with explained():
+        with explained:
             owner: Any = (await self._router.initialize()).get_node_from_key(key)
         return self._node(owner.host, owner.port)
 
     async def masters(self) -> list[Node]:
-        with explained():
+        with explained:
             await self._router.initialize()
         return [self._node(known.host, known.port) for known in self._router.get_primaries()]
 
@@ -73,7 +73,7 @@ class Cluster(Client):
         for address in self._nodes.keys() - known:
             self._nodes.pop(address).close()
         await asyncio.gather(*(node.look() for node in self._nodes.values()))
-        with explained():  # redis-py reads the map again when a call fails
+        with explained:  # redis-py reads the map again when a call fails
             await self._router.ping(target_nodes=RedisCluster.PRIMARIES)
 
     async def warnings(self) -> list[str]:
@@ -91,7 +91,7 @@ class Cluster(Client):
         await self._router.aclose()
 
     async def execute(self, *command: Argument) -> Any:
-        with explained():
+        with explained:
             return await self._router.execute_command(*command)
 
     async def _nodes_to_scan(self) -> AsyncIterator[Node]:
@@ -106,7 +106,7 @@ class Cluster(Client):
 
     async def _slots_by_master(self) -> dict[str, list[str]]:
         """As each says of itself, by its id. Empty if they may not be asked."""
-        with explained():
+        with explained:
             await self._map.initialize()
         try:
             replies = [await node.call("CLUSTER", "NODES") for node in await self.masters()]

@@ -5,7 +5,7 @@ import contextlib
 import os
 import ssl
 import tempfile
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +40,7 @@ class Guarded(library.AbstractConnection):
         """It does not reconnect, since that could reach another server."""
         if not self.is_connected:
             raise StoreUnavailable(f"{self.node.name} closed the connection")
-        with explained():
+        with explained:
             await self.send_command(*command)
             return await self.read_response()
 
@@ -79,9 +79,10 @@ class Guarded(library.AbstractConnection):
         return [hiredis.pack_command((*args[0].split(), *args[1:]))]
 
     async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
-        await self.connect_check_health()
+        if not self.is_connected:
+            await self.connect_check_health()
         self._alarm = asyncio.get_running_loop().call_later(self.patience - _GRACE, self._ring)
-        await super().send_packed_command(command, check_health)
+        await super().send_packed_command(command, check_health=False)
 
     async def read_response(self, *args: Any, **options: Any) -> Any:
         try:
@@ -128,16 +129,22 @@ class Local(Guarded, library.UnixDomainSocketConnection):
             await super()._connect()  # type: ignore[no-untyped-call]
 
 
-@contextlib.contextmanager
-def explained() -> Iterator[None]:
-    """Turns redis-py's errors into the store's."""
-    try:
-        yield
-    except (exceptions.RedisError, exceptions.RedisClusterException) as error:
-        if type(error) is exceptions.ClusterError:  # it has given up on TRYAGAIN
+class _Explained:
+    """Turns redis-py's errors into the store's. A generator would cost a tenth of a call."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        if kind is exceptions.ClusterError:  # it has given up on TRYAGAIN
             raise SlotMoving("the key's slot is moving between nodes") from None
-        is_reply = isinstance(error, exceptions.ResponseError | exceptions.DataError)
-        raise (error_for if is_reply else StoreUnavailable)(explain(error)) from None
+        if error and isinstance(error, exceptions.ResponseError | exceptions.DataError):
+            raise error_for(explain(error)) from None
+        if error and isinstance(error, exceptions.RedisError | exceptions.RedisClusterException):
+            raise StoreUnavailable(explain(error)) from None
+
+
+explained = _Explained()
 
 
 def explain(error: BaseException) -> str:

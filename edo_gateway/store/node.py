@@ -63,7 +63,7 @@ class Node:
         return made
 
     async def call(self, *command: Any) -> Any:
-        with explained():
+        with explained:
             return await self._pool.execute_command(*command)
 
     async def vet(self, connection: Guarded) -> None:
@@ -82,7 +82,7 @@ class Node:
             if not await self._lookout.is_usable():
                 self._hang_up(f"{self.name} closed the connection")
             try:
-                with explained():
+                with explained:
                     await self._lookout.connect()  # type: ignore[no-untyped-call]
                 hello = fields_of(await self._lookout.call("HELLO", 2))
                 if hello[b"mode"] == b"cluster":

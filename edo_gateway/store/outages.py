@@ -1,8 +1,6 @@
 """Telling the operator why the store fails, without a line for every refused request."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 from time import monotonic
 from typing import Any
 
@@ -21,14 +19,12 @@ class OutageLog:
             self._crash_quiet_until = monotonic() + _QUIET_FOR
             _logger().exception("store_task_failed")
 
-    @contextlib.contextmanager
-    def noting(self) -> Iterator[None]:
+    def __enter__(self) -> None:
         """A refusal does not tell its cause to the caller, so this is how the operator hears it."""
-        try:
-            yield
-        except StoreUnavailable as error:
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, StoreUnavailable):
             self._failed(error.cause)
-            raise
 
     def began(self, cause: str) -> None:
         self._is_down = True
