@@ -9,6 +9,7 @@ from bench.speed.browser import BROWSER_HEADERS, SignIns
 from bench.speed.figures import Figure, Sample, Series, Target, caveat_for, compared
 from bench.speed.stage import APACHE, APACHE_ON_REDIS, ENVOY, GATEWAY, PAGE, Stage
 from bench.speed.wrk import Exchange
+from tests.support.released import COMMIT, released_source
 
 _AHEAD = Target(">", 1)
 _BULK_BUFFER = 64 * 1024
@@ -90,12 +91,15 @@ def sign_ins(stage: Stage) -> list[Figure]:
     # Apache drops its oldest sessions as this small cache fills, which spares it long walks.
     apache = stage.apache(in_shared_memory(100))
     on_redis = stage.apache(in_redis(stage.redis.port))
-    ours, shared, redis = stage.compare(
+    release = stage.gateway(source=stage.programs.stack.enter_context(released_source()).source)
+    ours, before, shared, redis = stage.compare(
         SignIns(GATEWAY, stage.gateway(), stage.provider, stage.plan.cores),
+        SignIns(f"release {COMMIT}", release, stage.provider, stage.plan.cores),
         SignIns(APACHE, apache, stage.provider, stage.plan.cores),
         SignIns(APACHE_ON_REDIS, on_redis, stage.provider, stage.plan.cores),
     )
     return [
         compared("Whole sign-ins", ours, redis, Target("≥", 1.3)),
+        compared("Whole sign-ins", ours, before, Target("≥", 1)),
         compared("Whole sign-ins", ours, shared, None),
     ]
