@@ -44,7 +44,7 @@ class Indexes:
         """Gives the names of the user's sessions that are now over the limit."""
         now, end = self._clock(), session.expires_at
         entry = (session.name, end, now, int((end - now) * 1000) + 1, self._limit)
-        of_user, *_ = [await self._enter([key], entry) for key in self._keys(session)]
+        of_user, *_ = await asyncio.gather(*(self._enter([k], entry) for k in self._keys(session)))
         return [name.decode() for name in of_user]
 
     async def leave(self, session: Session, *, except_for: Session | None = None) -> None:

@@ -91,9 +91,9 @@ class Sessions:
         is_created = False
         with suppress(StoreUnavailable):  # `_commit` finds out whether it happened
             is_created = not renews and await self._create(new)
-        surplus = await self._indexes.enter(new)
-        await self.tokens.put(new)
-        await self.remnants.put(new)
+        surplus, *_ = await asyncio.gather(
+            self._indexes.enter(new), self.tokens.put(new), self.remnants.put(new)
+        )
         written = (new, None) if is_created else await self._commit(new, started_at, renews)
         return written and Added(*written, surplus)
 

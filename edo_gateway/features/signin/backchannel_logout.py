@@ -77,10 +77,8 @@ class BackChannel:
         """
         since = {self._mark(session.iss, "sid", sid): started_at for sid in session.sids}
         since[self._mark(session.iss, "sub", session.sub)] = returned_at
-        for key, moment in since.items():
-            if (mark := await self._store.records.get(key)) and mark["at"] >= moment:
-                return True
-        return False
+        marks = await asyncio.gather(*map(self._store.records.get, since))
+        return any(m and m["at"] >= moment for m, moment in zip(marks, since.values(), strict=True))
 
     async def _look_again(self, provider: Provider, text: str) -> None:
         """Its key may be so new that it could not be fetched yet, and few providers send twice."""
