@@ -135,7 +135,7 @@ class Changes:
         self.lease.until = until
 
     async def _read_to_end(self, node: "Node") -> bool:
-        """It waits behind no other call: without a lease, every request would be one more."""
+        """It waits for no turn: without a lease, every request would be one more."""
         if self._place is not None:
             known, last = self._place
             entries = await self._client.execute(

@@ -49,7 +49,10 @@ class Client:
         self._waiting = 0
 
     async def call(self, *command: Argument, durable: bool = False) -> Any:
-        """Runs one command. A durable one returns once the replicas, or the disk, have it."""
+        """Runs one command, which must not block or change the state of its connection.
+
+        A durable one returns once the replicas, or the disk, have it.
+        """
         if durable:
             key = command[3 if command[0] == "EVAL" else 1]
             command = (self._durably(command[0], _hashed_part(str(key))), *command[1:])

@@ -34,6 +34,7 @@ class Guarded(library.AbstractConnection):
         super().__init__(**options, socket_timeout=None, protocol=2, driver_info=None)
         self._sequel: Callable[[Guarded], Awaitable[None]] | None = None
         self._alarm: asyncio.TimerHandle | None = None
+        self._unanswered = 0
         self._why_aborted: str | None = None
 
     async def call(self, *command: Any) -> Any:
@@ -81,6 +82,7 @@ class Guarded(library.AbstractConnection):
     async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
         if not self.is_connected:
             await self.connect_check_health()
+        self._unanswered = len(command)
         self._alarm = asyncio.get_running_loop().call_later(self.patience - _GRACE, self._ring)
         await super().send_packed_command(command, check_health=False)
 
@@ -96,7 +98,8 @@ class Guarded(library.AbstractConnection):
                 raise
             raise exceptions.ConnectionError(self._why_aborted or explain(error)) from None
         finally:
-            if self._alarm is not None:
+            self._unanswered -= 1
+            if self._alarm is not None and not self._unanswered:
                 self._alarm.cancel()
         if self._sequel is not None:
             await self._sequel(self)

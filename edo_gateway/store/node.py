@@ -1,4 +1,4 @@
-"""One server: redis-py's pool of connections to it, and a lookout.
+"""One server: connections to it, and a lookout.
 
 The lookout is a connection that stays open. It tells what redis-py's pools cannot: that the server
 is down, so that callers are refused at once, and that it may have been replaced by another.
@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio.cluster import ClusterNode
+from redis.asyncio import ConnectionPool, Redis
 
-from edo_gateway.store.client import Client
+from edo_gateway.store.client import Client, Followed
 from edo_gateway.store.connection import Guarded, Local, Plain, Secured, explained
 from edo_gateway.store.errors import CommandError, StoreUnavailable
+from edo_gateway.store.pipeline import Pipeline
 from edo_gateway.store.replies import fields_of
 from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.urls import Address, describe
@@ -27,16 +28,6 @@ _KINDS = {
     "cluster": "a Cluster node; set store.cluster = true",
     "replica": "a replica, not the master",
 }
-
-
-class _Pool(ClusterNode):
-    """redis-py's lightest pool, which needs no Cluster."""
-
-    def release(self, connection: Any) -> None:
-        """Open connections are used first. Taking each in turn fails on a server at maxclients."""
-        super().release(connection)
-        if connection.is_connected:
-            self._free.rotate()
 
 
 class Node:
@@ -50,7 +41,10 @@ class Node:
         self._connections = weakref.WeakSet[Guarded]()
         self._lookout = self.connection()
         self._turn = asyncio.Lock()
-        self._pool = _Pool(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
+        self._shared = Pipeline(self.connection())
+        pool = ConnectionPool(self.connection, protocol=2)  # type: ignore[arg-type]
+        self._redis = Redis(connection_pool=pool)
+        self._redis.response_callbacks.clear()
 
     def connection(self, **_: Any) -> Guarded:
         """The `connection_class` of redis-py's pools."""
@@ -63,8 +57,12 @@ class Node:
         return made
 
     async def call(self, *command: Any) -> Any:
+        if self.trouble:
+            raise StoreUnavailable(self.trouble)
         with explained:
-            return await self._pool.execute_command(*command)
+            if isinstance(command[0], Followed):  # WAIT holds up its connection
+                return await self._redis.execute_command(*command)  # type: ignore[no-untyped-call]
+            return await self._shared.call(*command)
 
     async def vet(self, connection: Guarded) -> None:
         """A connection opens only to a server that the lookout has just seen."""

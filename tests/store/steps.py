@@ -59,7 +59,7 @@ async def at_maxclients(store, server, key="edo:a"):
     await asyncio.gather(*(store.call("GET", key) for _ in range(4)))
     with redis.Redis("127.0.0.1", server.port) as admitted:
         admitted.config_set("maxclients", 1)
-        crowd = (store.call("BLPOP", key, 0.05) for _ in range(32))
+        crowd = (store.call("BLPOP", key, 0.05, durable=True) for _ in range(32))
         refusals = filter(None, await asyncio.gather(*crowd, return_exceptions=True))
         assert {refusal.cause[:25] for refusal in refusals} == {"ERR max number of clients"}
         yield

@@ -33,8 +33,10 @@ async def test_a_script_runs_again_after_the_server_forgot_it(store, store_serve
 
 async def test_misuse_is_an_error_of_the_caller_and_not_an_outage(store):
     await store.call("SET", store.key("a"), "text")
-    with pytest.raises(CommandError, match="WRONGTYPE"):
-        await store.call("HGETALL", store.key("a"))
+    calls = (store.call(name, store.key("a")) for name in ("GET", "HGETALL", "STRLEN"))
+    before, wrong, after = await asyncio.gather(*calls, return_exceptions=True)
+    assert (before, type(wrong), after) == (b"text", CommandError, 4)
+    assert "WRONGTYPE" in str(wrong)
     with pytest.raises(CommandError, match="unknown command") as caught:
         await (await store._client.master_of("a")).call("NONSENSE", "a", "hunter2")  # noqa: SLF001
     assert "hunter2" not in str(caught.value)

@@ -1,14 +1,13 @@
 """A single server in trouble: every failure is a 503, and the gateway recovers by itself."""
 
 import asyncio
-import re
 
 import pytest
 from redis.asyncio.connection import Connection
 from structlog.testing import capture_logs
 
 from edo_gateway.store import StoreUnavailable, client, node
-from edo_gateway.store.changes import LEASE, Changes
+from edo_gateway.store.changes import Changes
 from tests.store.steps import ALICE, at_maxclients, cached, look_up, once_served, refused
 from tests.support.programs import eventually, free_port
 from tests.support.store import announce, opened_store
@@ -143,28 +142,28 @@ async def test_a_revocation_needs_min_replicas(server):
 
 async def test_only_the_end_of_the_lookouts_connection_empties_the_caches(store, server):
     cache = await cached(store, "edo:session")
-    reads = [asyncio.create_task(store.call("BLPOP", "edo:none", 0)) for _ in range(5)]
-    await eventually(lambda: server.info("clients")["blocked_clients"] == "5")
-    for read in reads:
-        read.cancel()
-    await asyncio.gather(*(store.call("EXISTS", "edo:a") for _ in range(9)))
-    for idle in re.findall(
-        rb"^id=(\d+) .* cmd=exists", server.call("CLIENT", "LIST"), re.MULTILINE
-    ):
-        server.call("CLIENT", "KILL", "ID", idle)
+    await asyncio.gather(*(store.call("DEL", "edo:a", durable=True) for _ in range(9)))
+    for line in server.call("CLIENT", "LIST").splitlines():
+        if b"cmd=info" in line:
+            server.call("CLIENT", "KILL", "ID", line.split()[0].removeprefix(b"id="))
     await asyncio.sleep(0.3)
-    assert await asyncio.gather(*(store.call("EXISTS", "edo:session") for _ in range(9))) == [1] * 9
+    calls = (store.call("EXISTS", "edo:session", durable=True) for _ in range(9))
+    assert await asyncio.gather(*calls) == [1] * 9
     assert len(cache) == 1
 
 
-async def test_a_crowd_of_callers_neither_exhausts_the_pool_nor_starves_the_lease(store, server):
-    crowd = asyncio.gather(*(store.call("BLPOP", "edo:none", 0.2) for _ in range(200)))
-    await asyncio.sleep(LEASE)
-    await eventually(lambda: store.is_current)
-    assert await store.records.delete("edo:session"), "nor does a revocation wait for them"
-    assert not crowd.done()
-    assert await crowd == [None] * 200
-    assert int(server.info("clients")["connected_clients"]) <= 66
+async def test_a_crowd_that_waits_neither_exhausts_the_pool_nor_holds_up_others(store, server):
+    crowd = asyncio.gather(*(store.call("BLPOP", "edo:b", 0, durable=True) for _ in range(200)))
+    await eventually(lambda: server.info("clients")["blocked_clients"] == "32")
+    assert await store.records.get("edo:session") == ALICE
+    server.call("RPUSH", "edo:b", *range(200))
+    assert len(await crowd) == 200
+
+
+async def test_a_pipeline_whose_replies_stop_halfway_is_given_up(store):
+    calls = store.call("EXISTS", "edo:session"), store.call("BLPOP", "edo:none", 0)
+    first, _ = await asyncio.gather(calls[0], refused(calls[1], "did not answer"))
+    assert first == 1
 
 
 async def test_wait_is_not_sent_on_a_new_connection(store, monkeypatch):

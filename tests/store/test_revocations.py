@@ -14,7 +14,9 @@ from edo_gateway.core.refusal import Refusal
 from edo_gateway.features.apps.grants import Grants
 from edo_gateway.sessions.directory import Directory
 from edo_gateway.store import StoreUnavailable, changes
+from edo_gateway.store.cluster import Cluster
 from edo_gateway.store.connection import Guarded
+from edo_gateway.store.node import Node
 from tests.features.apikeys import steps as keys
 from tests.features.apps import steps as apps
 from tests.features.apps.conftest import accounts_file, cell_settings  # noqa: F401
@@ -27,8 +29,7 @@ from tests.support.scripted_provider import ABSENT
 from tests.support.store import announce
 
 _MOST_STEPS = 60
-# These go on in the background, or open a connection.
-_POLLING = {"XRANGE", "XREVRANGE", "HELLO", "SENTINEL", "PING", "AUTH", "CLUSTER SLOTS"}
+_POLLING = {"XRANGE", "XREVRANGE", "HELLO", "SENTINEL", "PING"}
 # The server is the same afterwards, whether one of these was lost on its way there or back.
 _READS = {"GET", "MGET", "EXISTS", "ZRANGE", "SMEMBERS", "ZMSCORE", "SCAN", "INFO"}
 
@@ -52,33 +53,25 @@ class Outage:
 
     @contextlib.contextmanager
     def during(self):
-        pack, read = Guarded.pack_command, Guarded.read_response
-        unanswered = set()
-
-        def packing(connection, *command):
-            is_polling = command[0] in _POLLING or command == ("CLUSTER", "INFO")
-            if not is_polling or hasattr(command[0], "sequel"):
+        def failing(send):
+            async def call(sender, *command):
+                name = command[0]
+                if (name in _POLLING and not hasattr(name, "sequel")) or command[1:] == ("INFO",):
+                    return await send(sender, *command)
                 self.steps_left -= 1
+                if self.steps_left >= 0:
+                    return await send(sender, *command)
                 if self.steps_left == -1:
                     self.began_at = command[:4]
-                if self.steps_left == -1 and self.reaches_server:
-                    unanswered.add(connection)
-                    return pack(connection, str(command[0][:]), *command[1:])  # with no sequel
-                if self.steps_left < 0:
-                    raise StoreUnavailable
-            return pack(connection, *command)
+                    if self.reaches_server:
+                        await send(sender, "".join(name), *command[1:])  # with no sequel
+                raise StoreUnavailable
 
-        async def reading(connection, *args, **options):
-            try:
-                return await read(connection, *args, **options)
-            finally:
-                if connection in unanswered:
-                    unanswered.remove(connection)
-                    raise StoreUnavailable
+            return call
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Guarded, "pack_command", packing)
-            patch.setattr(Guarded, "read_response", reading)
+            for sender, method in (Node, "call"), (Guarded, "call"), (Cluster, "execute"):
+                patch.setattr(sender, method, failing(getattr(sender, method)))
             patch.setattr(changes.Changes, "announce_later", lambda *_: None)
             yield
 
