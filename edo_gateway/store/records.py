@@ -28,7 +28,7 @@ _HEAD = len(_FORMAT) + 8
 _JSON = b"j"
 _WIDE_JSON = b"w"  # beyond orjson: integers over 64 bits, lone surrogates, deep nesting
 _PACKED = b"z"
-_WORTH_PACKING = range(2048, 64 * 1024)
+_WORTH_PACKING = range(1024, 64 * 1024)
 _RAW_DEFLATE = -9
 
 _REPLACE = """
