@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio import ConnectionPool, Redis
+from redis.asyncio.cluster import ClusterNode
 
 from edo_gateway.store.client import Client, Followed
 from edo_gateway.store.connection import Guarded, Local, Plain, Secured, explained
@@ -30,6 +30,16 @@ _KINDS = {
 }
 
 
+class _Pool(ClusterNode):
+    """redis-py's lightest pool, which needs no Cluster."""
+
+    def release(self, connection: Any) -> None:
+        """Open connections are used first. Taking each in turn fails on a server at maxclients."""
+        super().release(connection)
+        if connection.is_connected:
+            self._free.rotate()
+
+
 class Node:
     def __init__(self, address: Address, options: Mapping[str, Any], kind: str) -> None:
         """`options` are redis-py's, and for TLS a `context`."""
@@ -42,9 +52,7 @@ class Node:
         self._lookout = self.connection()
         self._turn = asyncio.Lock()
         self._shared = Pipeline(self.connection())
-        pool = ConnectionPool(self.connection, protocol=2)  # type: ignore[arg-type]
-        self._redis = Redis(connection_pool=pool)
-        self._redis.response_callbacks.clear()
+        self._pool = _Pool(self.name, 0, connection_class=self.connection)  # type: ignore[arg-type]
 
     def connection(self, **_: Any) -> Guarded:
         """The `connection_class` of redis-py's pools."""
@@ -61,7 +69,7 @@ class Node:
             raise StoreUnavailable(self.trouble)
         with explained:
             if isinstance(command[0], Followed):  # WAIT holds up its connection
-                return await self._redis.execute_command(*command)  # type: ignore[no-untyped-call]
+                return await self._pool.execute_command(*command)
             return await self._shared.call(*command)
 
     async def vet(self, connection: Guarded) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from redis.exceptions import ResponseError
 
-from edo_gateway.store.connection import Guarded, explained
+from edo_gateway.store.connection import Guarded
 
 
 class Pipeline:
@@ -19,6 +19,7 @@ class Pipeline:
         self._task: asyncio.Task[None] | None = None
 
     def call(self, *command: Any) -> asyncio.Future[Any]:
+        """Its errors are redis-py's, and shared. Each caller must make a refusal of its own."""
         [packed] = self._connection.pack_command(*command)  # a bad argument fails only this caller
         reply = asyncio.get_running_loop().create_future()
         self._waiting.append((packed, reply))
@@ -30,8 +31,7 @@ class Pipeline:
         while self._waiting:
             calls, self._waiting = self._waiting, []
             try:
-                with explained:
-                    await self._exchange(calls)
+                await self._exchange(calls)
             except Exception as error:  # noqa: BLE001 - whatever it is, callers must not hang
                 self._connection.abort()
                 for _, reply in calls:

@@ -56,7 +56,7 @@ async def revoke(store, key):
 
 @contextlib.asynccontextmanager
 async def at_maxclients(store, server, key="edo:a"):
-    await asyncio.gather(*(store.call("GET", key) for _ in range(4)))
+    await asyncio.gather(*(store.call("GET", key, durable=True) for _ in range(4)))
     with redis.Redis("127.0.0.1", server.port) as admitted:
         admitted.config_set("maxclients", 1)
         crowd = (store.call("BLPOP", key, 0.05, durable=True) for _ in range(32))

@@ -223,4 +223,13 @@ async def test_a_connection_that_was_opening_is_not_used_once_its_server_is_left
 async def test_open_connections_serve_on_a_server_that_takes_no_more(store, server):
     async with at_maxclients(store, server):
         for _ in range(40):
-            assert await store.call("GET", "edo:a") is None
+            assert await store.call("GET", "edo:a", durable=True) is None
+
+
+async def test_callers_that_fail_together_get_a_refusal_each(store, server):
+    """Handlers add to a refusal what is their own caller's, such as a cookie."""
+    server.kill()
+    calls = (store.call("GET", "edo:a") for _ in range(3))
+    refusals = await asyncio.gather(*calls, return_exceptions=True)
+    assert {type(refusal) for refusal in refusals} == {StoreUnavailable}
+    assert len(set(map(id, refusals))) == 3
