@@ -4,6 +4,7 @@ A message may reach the caller and the log, so it never holds a token, code, sec
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 
 class Refusal(Exception):
@@ -26,6 +27,12 @@ class Refusal(Exception):
         self.headers = dict(headers or {})
         self.fields = dict(fields or {})  # further members of the JSON form
         self.retry_url = retry_url  # where the page's "try again" leads
+
+    def copy(self) -> Self:
+        """For each of the callers who share one, since a handler may add a link or a cookie."""
+        own = type(self).__new__(type(self), *self.args)
+        vars(own).update(vars(self), headers=dict(self.headers), fields=dict(self.fields))
+        return own
 
 
 class SignInRequired(Refusal):

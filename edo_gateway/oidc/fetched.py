@@ -47,7 +47,7 @@ class Fetched(Generic[T]):
     async def get(self) -> T:
         if (value := self.current) is None:
             if self._failure and self._since(self._failed_at) < RETRY_PAUSE:
-                raise copy_of(self._failure)
+                raise self._failure.copy()
             return await self.fetch()
         due = self._since(self._fetched_at) >= self._fresh_for
         if due and self._since(self._failed_at) >= REFETCH_PAUSE:
@@ -59,7 +59,7 @@ class Fetched(Generic[T]):
         if self._running is None:
             if self._since(self._refetched_at) < REFETCH_PAUSE:
                 if self._failure:
-                    raise copy_of(self._failure)
+                    raise self._failure.copy()
                 return await self.get()
             self._refetched_at = self._clock()
         return await self.fetch()
@@ -77,7 +77,7 @@ class Fetched(Generic[T]):
             raise closing()
         outcome = running.result()
         if isinstance(outcome, Refusal):
-            raise copy_of(outcome)
+            raise outcome.copy()
         return outcome
 
     async def close(self) -> None:
@@ -108,8 +108,3 @@ class Fetched(Generic[T]):
         self._value, self._fetched_at = value, self._clock()
         self._failure, self._failed_at = None, -math.inf
         return value
-
-
-def copy_of(shared: Refusal) -> Refusal:
-    """Each caller gets its own, since a handler may add its `retry_url` to it."""
-    return Refusal(shared.status, shared.reason, shared.message, headers=shared.headers)

@@ -98,7 +98,10 @@ class Refresher:
         if (left := deadline - monotonic()) > 0:
             await asyncio.wait([task, settled], timeout=left, return_when=asyncio.FIRST_COMPLETED)
             if task.done():
-                task.result()
+                try:
+                    task.result()
+                except Refusal as shared:
+                    raise shared.copy() from None
 
     def _settle(self, name: str) -> None:
         """Lets requests go on, since it is the store that is being waited for."""

@@ -20,7 +20,6 @@ from edo_gateway.core.keys import ISSUED_TOKEN_PREFIX
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.features.bearer.introspection import Introspector
 from edo_gateway.oidc.faults import closing
-from edo_gateway.oidc.fetched import copy_of
 from edo_gateway.web.call import Call
 from edo_gateway.web.guards import TokenList
 
@@ -82,7 +81,7 @@ class OpaqueTokens:
         if good and 0 <= now - good[1] < self._cache_for and now < good[0].expires_at:
             return good[0]
         if bad and 0 <= now - bad[1] < self._cache_for:
-            raise copy_of(bad[0])
+            raise bad[0].copy()
         if (asking := self._asking.get(key)) is None:
             stranger = None if good else network_of(call.client_address)
             if stranger is not None:
@@ -92,7 +91,7 @@ class OpaqueTokens:
         if asking.cancelled():
             raise closing()
         if isinstance(outcome := asking.result(), Refusal):
-            raise copy_of(outcome)
+            raise outcome.copy()
         return outcome
 
     async def close(self) -> None:
@@ -119,7 +118,7 @@ class OpaqueTokens:
         except Refusal as refusal:
             if refusal.status == 401:
                 self._good.pop(key, None)
-                self._bad[key] = copy_of(refusal), asked_at
+                self._bad[key] = refusal.copy(), asked_at
             raise
         self._good.pop(key, None)  # to the end of the line
         self._good[key] = identity, asked_at

@@ -96,5 +96,5 @@ class GrantCache:
 async def _outcome(query: asyncio.Task[Grants | Refusal]) -> Grants:
     outcome = await asyncio.shield(query)
     if isinstance(outcome, Refusal):
-        raise outcome.with_traceback(None)
+        raise outcome.copy()
     return outcome

@@ -85,3 +85,11 @@ async def test_the_oldest_copy_makes_room(cache, reader, monkeypatch):
     for user in "abcbca":
         await cache.recent(user)
     assert reader.asked == list("abca")
+
+
+async def test_callers_who_share_a_failed_query_get_a_refusal_each(cache, reader):
+    reader.letters = None
+    calls = cache.recent("alice"), cache.recent("alice")
+    one, other = await asyncio.gather(*calls, return_exceptions=True)
+    assert (type(one), type(other), reader.asked) == (*[DatabaseUnavailable] * 2, ["alice"])
+    assert one is not other
