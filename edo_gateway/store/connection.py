@@ -7,6 +7,7 @@ import ssl
 import tempfile
 from collections.abc import Awaitable, Callable
 from pathlib import Path
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import hiredis
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _MAX_SOCKET_PATH = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
 _GRACE = 0.2
+IDLE_FOR = 5
 _SILENCE = "did not answer in time"
 _TOO_MANY = "max number of clients"
 
@@ -34,7 +36,7 @@ class Guarded(library.AbstractConnection):
         super().__init__(**options, socket_timeout=None, protocol=2, driver_info=None)
         self._sequel: Callable[[Guarded], Awaitable[None]] | None = None
         self._alarm: asyncio.TimerHandle | None = None
-        self._unanswered = 0
+        self._unanswered, self._used_at = 0, 0.0
         self._why_aborted: str | None = None
 
     async def call(self, *command: Any) -> Any:
@@ -49,6 +51,11 @@ class Guarded(library.AbstractConnection):
         with contextlib.suppress(exceptions.ConnectionError):
             return self.is_connected and not await self.can_read()
         return False
+
+    def close_if_idle(self) -> None:
+        """redis-py would keep for ever what one burst of calls has opened."""
+        if not self._unanswered and monotonic() > self._used_at + IDLE_FOR:
+            self.abort()
 
     def abort(self, why: str | None = None) -> None:
         """A polite close would go on sending what has been given up, and wait for the server."""
@@ -69,7 +76,7 @@ class Guarded(library.AbstractConnection):
             sequel, self._why_aborted = self._sequel, None  # the handshake packs commands too
             generation = self.node.generation
             await super().connect_check_health(*args, **options)
-            self._sequel = sequel
+            self._sequel, self._used_at = sequel, monotonic()
             if generation != self.node.generation:  # too early for `abort` to reach it
                 self.abort()
                 raise exceptions.ConnectionError(f"{self.node.name} closed the connection")
@@ -82,7 +89,7 @@ class Guarded(library.AbstractConnection):
     async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
         if not self.is_connected:
             await self.connect_check_health()
-        self._unanswered = len(command)
+        self._unanswered, self._used_at = len(command), monotonic()
         self._alarm = asyncio.get_running_loop().call_later(self.patience - _GRACE, self._ring)
         await super().send_packed_command(command, check_health=False)
 

@@ -100,6 +100,9 @@ class Node:
             is_demoted = hello[b"mode"] == b"standalone" and hello[b"role"] != b"master"
             found = "replica" if is_demoted else hello[b"mode"].decode()
             self.trouble = None
+            for connection in self._connections:
+                if connection is not self._lookout:
+                    connection.close_if_idle()
             if found != self.kind:
                 self.fail(f"is {_KINDS.get(found, 'an unknown kind of server')}")
 

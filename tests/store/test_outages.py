@@ -233,3 +233,13 @@ async def test_callers_that_fail_together_get_a_refusal_each(store, server):
     refusals = await asyncio.gather(*calls, return_exceptions=True)
     assert {type(refusal) for refusal in refusals} == {StoreUnavailable}
     assert len(set(map(id, refusals))) == 3
+
+
+async def test_what_a_burst_has_opened_is_closed_once_idle(store, server, monkeypatch):
+    cache, at_rest = await cached(store, "edo:session"), server.info("clients")["connected_clients"]
+    await asyncio.gather(*(store.call("DEL", "edo:a", durable=True) for _ in range(9)))
+    assert int(server.info("clients")["connected_clients"]) > int(at_rest)
+    monkeypatch.setattr("edo_gateway.store.connection.IDLE_FOR", 0.5)
+    await eventually(lambda: server.info("clients")["connected_clients"] == at_rest)
+    assert len(cache) == 1
+    assert await store.records.delete("edo:session")
