@@ -11,7 +11,9 @@ def amid_the_next_sign_in(gateway, monkeypatch, action):
 
     async def interrupted(key, *arguments, **options):
         if pending and key.startswith(gateway.store.key("tag", "")):
-            await pending.pop()()
+            action = pending.pop()
+            await eventually(lambda: listed(gateway))  # the index is written alongside
+            await action()
         return await put(key, *arguments, **options)
 
     monkeypatch.setattr(records, "put", interrupted)
