@@ -16,7 +16,7 @@ from edo_gateway.config.errors import ConfigError
 from edo_gateway.core.findings import Finding
 from edo_gateway.server.diagnosis import diagnose
 from edo_gateway.server.loading import load_settings
-from edo_gateway.server.telemetry.logs import configure_logging, leave_out
+from edo_gateway.server.telemetry.logs import configure_logging
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 _TOLD_AS_FINDINGS = {"provider_fetch_failed", "database_unavailable", "store_unavailable"}
@@ -46,8 +46,7 @@ def check(config: Path | None, offline: bool, as_json: bool) -> None:
 
 async def _look(config: Path | None, *, offline: bool) -> list[Finding]:
     settings = load_settings(config)
-    configure_logging(settings.log_format, None)
-    leave_out(_TOLD_AS_FINDINGS)
+    configure_logging(settings.log_format, None, _TOLD_AS_FINDINGS)
     if offline:
         return await diagnose(settings, None)
     if not lacks_store(settings):

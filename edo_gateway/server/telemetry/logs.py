@@ -102,27 +102,25 @@ def check_audit_file(audit_file: Path | None) -> None:
             raise ConfigError(message) from None
 
 
-def configure_logging(log_format: str, audit_file: Path | None) -> None:
+def configure_logging(
+    log_format: str, audit_file: Path | None, left_out: Collection[str] = ()
+) -> None:
+    """`left_out` names events that are not to be written."""
+
+    def sift(_logger: object, _level: str, event: Event) -> Event:
+        if event.get("event") in left_out:
+            raise structlog.DropEvent
+        return event
+
     check_audit_file(audit_file)
     readable = log_format == "console" or (log_format == "auto" and os.isatty(_STDERR))
     _writer.set_up(readable=readable, audit_file=audit_file)
     structlog.configure(
-        processors=[_writer],
+        processors=[sift, _writer] if left_out else [_writer],
         wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
         logger_factory=structlog.ReturnLoggerFactory(),
     )
     logging.basicConfig(level=logging.WARNING, handlers=[_Bridge()], force=True)
-
-
-def leave_out(events: Collection[str]) -> None:
-    """Until logging is next configured."""
-
-    def sift(_logger: object, _level: str, event: Event) -> Event:
-        if event.get("event") in events:
-            raise structlog.DropEvent
-        return event
-
-    structlog.configure(processors=[sift, _writer])
 
 
 def access_log() -> Callable[[Event], object]:

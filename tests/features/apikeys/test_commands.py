@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import stat
-from importlib import import_module
 
 import pytest
 from click.testing import CliRunner
@@ -151,9 +150,6 @@ async def test_suspended_permissions_move_with_their_key(site, user, store_setti
 )
 def test_a_command_that_adds_nothing_makes_no_store(tmp_path, monkeypatch, line, code):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        import_module("edo_gateway.cli.check"), "configure_logging", lambda *_: None
-    )
     config = write_config(tmp_path / "gateway.toml", {"data_dir": "mistyped", "api_keys": {}})
     result = CliRunner().invoke(main, [*line.split(), "--config", str(config)])
     assert result.exit_code == code, result.output

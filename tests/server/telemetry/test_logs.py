@@ -1,6 +1,5 @@
 import asyncio
 import json
-import logging
 import select
 
 import pytest
@@ -12,14 +11,6 @@ from edo_gateway.server.telemetry.logs import access_log, configure_logging
 from edo_gateway.web.audit import audit
 
 HOSTILE = "eve\n{}\x1b[2J\x9b\u2028\udcff"
-
-
-@pytest.fixture(autouse=True)
-def restore_logging():
-    handlers = logging.root.handlers[:]
-    yield
-    structlog.reset_defaults()
-    logging.root.handlers[:] = handlers
 
 
 @pytest.mark.parametrize("log_format", ["json", "console"])
