@@ -135,12 +135,9 @@ class Changes:
         self.lease.until = until
 
     async def _read_to_end(self, node: "Node") -> bool:
-        """It waits for no turn: without a lease, every request would be one more."""
         if self._place is not None:
             known, last = self._place
-            entries = await self._client.execute(
-                "XRANGE", self._stream, last[0], "+", "COUNT", _PAGE
-            )
+            entries = await self._client.call("XRANGE", self._stream, last[0], "+", "COUNT", _PAGE)
             if entries[:1] == [last] and known == (node, node.generation):
                 for _, fields in entries[1:]:
                     if fields[3] != self._author:
@@ -148,8 +145,9 @@ class Changes:
                 self._place = known, entries[-1]
                 return len(entries) < _PAGE
             self._start_over(None)
-        if newest := await self._client.execute("XREVRANGE", self._stream, "+", "-", "COUNT", 1):
-            self._start_over(((node, node.generation), newest[0]))
+        source = node, node.generation
+        if newest := await self._client.call("XREVRANGE", self._stream, "+", "-", "COUNT", 1):
+            self._start_over((source, newest[0]))
         else:
             await self._append([])
         return bool(newest)

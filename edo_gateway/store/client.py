@@ -1,9 +1,9 @@
-"""Calling the store. Subclasses say where its servers are; this class alone has none.
+"""Calling the store. This class knows one server, and subclasses find theirs.
 
 Replies have their raw RESP2 shapes on every topology: bytes, int, None and lists of them. A command
 is sent again only when a Cluster has said that it did not run it (MOVED, ASK, TRYAGAIN).
 
-Only the subclasses import redis-py, which is slow to load.
+This module does not import redis-py, which is slow to load.
 """
 
 import asyncio
@@ -19,34 +19,31 @@ from edo_gateway.store.outages import OutageLog
 from edo_gateway.store.settings import StoreSettings
 
 if TYPE_CHECKING:
-    from edo_gateway.store.connection import Guarded
+    from edo_gateway.store.connection import Connection
     from edo_gateway.store.node import Node
 
 Argument = str | bytes | int | float
 
-MAX_WAITING = 20_000
-_AT_ONCE = 32
 _TAG = re.compile(r"[^{]*\{([^}]+)\}")
 
 
-class Followed(str):
-    """A command's name. Whichever connection redis-py chooses for it runs the sequel next."""
+class Durable(str):
+    """A command's name. It passes through redis-py's routing, to whichever node has the key."""
 
-    sequel: Callable[["Guarded"], Awaitable[None]]
+    secure: Callable[["Connection"], Awaitable[None]]
 
 
 class Client:
     fresh_until = math.inf
     """On the monotonic clock, how long an answer of `master_of` may be relied on."""
 
-    def __init__(self, settings: StoreSettings) -> None:
+    def __init__(self, settings: StoreSettings, master: "Node | None" = None) -> None:
         self.settings = settings
         self.outages = OutageLog()
         self.flush_to_disk: Callable[[], None] | None = None
         """It stands in for replicas, where the server is the embedded one."""
-        # redis-py's pool raises when it is full. And WAIT must hold up no other caller.
-        self._turns = {durable: asyncio.Semaphore(_AT_ONCE) for durable in (False, True)}
-        self._waiting = 0
+        self._master = master
+        self._trouble = "the store has not been opened"
 
     async def call(self, *command: Argument, durable: bool = False) -> Any:
         """Runs one command, which must not block or change the state of its connection.
@@ -56,18 +53,10 @@ class Client:
         if durable:
             key = command[3 if command[0] == "EVAL" else 1]
             command = (self._durably(command[0], _hashed_part(str(key))), *command[1:])
-        self._waiting += 1
-        try:
-            with self.outages:
-                if self._waiting > MAX_WAITING:
-                    raise StoreUnavailable("too many commands are waiting for the store")
-                async with self._turns[durable]:
-                    return await self.execute(*command)
-        finally:
-            self._waiting -= 1
+        with self.outages:
+            return await self.execute(*command)
 
     async def execute(self, *command: Argument) -> Any:
-        """Without waiting for a turn."""
         return await (await self.master_of("")).call(*command)
 
     async def scan(self, pattern: str) -> AsyncIterator[str]:
@@ -91,7 +80,9 @@ class Client:
                 await node.call(self._durably("PING", "any"))
 
     async def master_of(self, key: str) -> "Node":
-        raise StoreUnavailable("the store has not been opened")
+        if self._master is None:
+            raise StoreUnavailable(self._trouble)
+        return self._master
 
     async def masters(self) -> list["Node"]:
         return [await self.master_of("")]
@@ -105,12 +96,13 @@ class Client:
         return []
 
     async def close(self) -> None:
-        pass
+        if self._master is not None:
+            self._master.close()
 
     async def _nodes_to_scan(self) -> AsyncIterator["Node"]:
         yield await self.master_of("")
 
-    async def _secure(self, connection: "Guarded", tag: str) -> None:
+    async def _secure(self, connection: "Connection", tag: str) -> None:
         if self.flush_to_disk is None:
             await wait_for_replicas(connection, self.settings, tag)
             return
@@ -119,10 +111,10 @@ class Client:
         except OSError as error:
             raise StoreUnavailable(f"the write did not reach the disk: {error!r}") from None
 
-    def _durably(self, name: Argument, tag: str) -> Followed:
-        followed = Followed(name)
-        followed.sequel = partial(self._secure, tag=tag)
-        return followed
+    def _durably(self, name: Argument, tag: str) -> Durable:
+        durable = Durable(name)
+        durable.secure = partial(self._secure, tag=tag)
+        return durable
 
 
 class Script:

@@ -4,17 +4,21 @@ import asyncio
 import logging
 import re
 from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
 from typing import Any
 
+from redis import exceptions
 from redis.asyncio.cluster import ClusterNode, RedisCluster
+from redis.asyncio.connection import Connection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS as SLOTS
 
 from edo_gateway.store.client import Argument, Client
-from edo_gateway.store.connection import Guarded, explained
+from edo_gateway.store.connection import explain, explained
 from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.node import Node
+from edo_gateway.store.pipeline import MAX_WAITING
 from edo_gateway.store.settings import StoreSettings
 from edo_gateway.store.urls import HostPort
 
@@ -34,6 +38,30 @@ class _Router(RedisCluster):
         return known
 
 
+class _Seat(Connection):
+    """What the router's pools take for a connection: a place in a node's pipeline."""
+
+    def __init__(self, find: Callable[..., Node], host: str, port: int, **_: Any) -> None:
+        super().__init__(host=host, port=port, driver_info=None)
+        self._node = partial(find, host, port)
+        self._commands: list[Any] = []
+
+    def pack_command(self, *args: Any) -> Any:
+        return args
+
+    async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
+        self._commands.append(command)
+
+    async def read_response(self, *_: Any, **__: Any) -> Any:
+        if self._commands == [("ASKING",)]:  # it is held back, so that no other call comes between
+            return b"OK"
+        (*asking, command), self._commands = self._commands, []
+        try:
+            return await self._node().send(command, bool(asking))
+        except exceptions.ClusterDownError as error:  # the router would make each caller wait
+            raise exceptions.ConnectionError(explain(error)) from None
+
+
 class Cluster(Client):
     def __init__(
         self, settings: StoreSettings, seeds: Sequence[Any], node_at: Callable[..., Node]
@@ -47,6 +75,7 @@ class Cluster(Client):
             address_remap=_unresolved,
             retry=Retry(NoBackoff(), 0),
             protocol=2,
+            max_connections=3 * MAX_WAITING,
             topology_refresh_min_interval=0.2,
         )
         self._map = self._router.nodes_manager
@@ -54,9 +83,9 @@ class Cluster(Client):
         needed = {"COMMAND": parsers["COMMAND"], "CLUSTER SLOTS": _without_marks}
         parsers.clear()
         parsers.update(needed)
-        self._router.connection_kwargs["connection_class"] = self._connection
+        self._router.connection_kwargs["connection_class"] = seat = partial(_Seat, self._node)
         for seed in self._map.startup_nodes.values():
-            seed.connection_class = self._connection  # type: ignore[assignment]
+            seed.connection_class = seat  # type: ignore[assignment]
 
     async def master_of(self, key: str) -> Node:
         with explained:
@@ -120,9 +149,6 @@ class Cluster(Client):
         if owned < SLOTS or moves - slots.keys():
             raise StoreUnavailable("a slot is changing hands; try again when it has arrived")
         return slots
-
-    def _connection(self, host: str, port: int, **_: Any) -> Guarded:
-        return self._node(host, port).connection()
 
     def _node(self, host: str, port: Any) -> Node:
         if (host, port) not in self._nodes:

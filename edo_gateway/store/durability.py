@@ -13,7 +13,7 @@ from edo_gateway.store.replies import info_of
 from edo_gateway.store.settings import StoreSettings
 
 if TYPE_CHECKING:
-    from edo_gateway.store.connection import Guarded
+    from edo_gateway.store.connection import Connection
 
 _MAX_LAG_SECONDS = 3
 _FENCE_TRIES = 1000
@@ -32,9 +32,9 @@ def live_replicas(info: dict[str, str]) -> int:
     )
 
 
-async def wait_for_replicas(connection: "Guarded", settings: StoreSettings, tag: str) -> None:
+async def wait_for_replicas(connection: "Connection", settings: StoreSettings, tag: str) -> None:
     """`tag` chooses the hash slot that was written to."""
-    name, needed = connection.node.name, settings.min_replicas
+    name, needed = connection.name, settings.min_replicas
     with contextlib.suppress(CommandError):  # then only the floor is known, and `check` says so
         info = info_of(await connection.call("INFO", "replication"))
         if info.get("role") == "slave":  # demoted since the write, which it will now forget

@@ -1,52 +1,58 @@
-"""Calls that are waiting together go out together, on one connection.
+"""Calls that are waiting together go out together, on one connection, and share one WAIT.
 
-redis-py pipelines only the commands of one caller. With a connection for each call, a whole sign-in
-takes a sixth more CPU.
+redis-py pipelines only the commands of one caller. With its pools, which give each call a
+connection, a whole sign-in takes a sixth more CPU and a burst needs dozens of connections.
 """
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from typing import Any
 
-from redis.exceptions import ResponseError
+from redis import exceptions
 
-from edo_gateway.store.connection import Guarded
+from edo_gateway.store.client import Durable
+from edo_gateway.store.connection import Connection, pack
+from edo_gateway.store.errors import StoreUnavailable
+
+MAX_WAITING = 20_000
+_AT_ONCE = 500  # they share one time limit
+
+_Call = tuple[str, bytes, asyncio.Future[Any]]
 
 
 class Pipeline:
-    def __init__(self, connection: Guarded) -> None:
+    def __init__(self, connection: Callable[[], Awaitable[Connection]]) -> None:
         self._connection = connection
-        self._waiting: list[tuple[bytes, asyncio.Future[Any]]] = []
+        self._waiting: list[_Call] = []
         self._task: asyncio.Task[None] | None = None
 
     def call(self, *command: Any) -> asyncio.Future[Any]:
-        """Its errors are redis-py's, and shared. Each caller must make a refusal of its own."""
-        [packed] = self._connection.pack_command(*command)  # a bad argument fails only this caller
-        reply = asyncio.get_running_loop().create_future()
-        self._waiting.append((packed, reply))
-        if self._task is None:
-            self._task = asyncio.create_task(self._work())
+        if len(self._waiting) >= MAX_WAITING:
+            raise StoreUnavailable("too many commands are waiting for the store")
+        packed, reply = pack(*command), asyncio.get_running_loop().create_future()
+        self._waiting.append((command[0], packed, reply))
+        self._task = self._task or asyncio.create_task(self._work())
         return reply
 
     async def _work(self) -> None:
         while self._waiting:
-            calls, self._waiting = self._waiting, []
+            calls, self._waiting = self._waiting[:_AT_ONCE], self._waiting[_AT_ONCE:]
             try:
-                await self._exchange(calls)
+                replies = await self._exchange(calls)
             except Exception as error:  # noqa: BLE001 - whatever it is, callers must not hang
-                self._connection.abort()
-                for _, reply in calls:
-                    if not reply.done():
-                        reply.set_exception(error)
+                # One each: handlers add to a refusal what is their own caller's, such as a cookie.
+                replies = [exceptions.ConnectionError(str(error)) for _ in calls]
+            for (_, _, future), reply in zip(calls, replies, strict=True):
+                settle = future.set_exception if isinstance(reply, Exception) else future.set_result
+                if not future.done():
+                    settle(reply)
         self._task = None
 
-    async def _exchange(self, calls: list[tuple[bytes, asyncio.Future[Any]]]) -> None:
-        if not await self._connection.is_usable():
-            self._connection.abort()
-        await self._connection.send_packed_command([packed for packed, _ in calls])
-        for _, reply in calls:
-            try:
-                value, settle = await self._connection.read_response(), reply.set_result
-            except ResponseError as error:
-                value, settle = error, reply.set_exception
-            if not reply.done():
-                settle(value)
+    async def _exchange(self, calls: list[_Call]) -> list[Any]:
+        connection = await self._connection()
+        replies = await connection.exchange([packed for _, packed, _ in calls])
+        for (name, _, _), reply in zip(calls, replies, strict=True):
+            if isinstance(name, Durable) and not isinstance(reply, Exception):
+                await name.secure(connection)  # which covers all that the connection has written
+                break
+        return replies

@@ -15,7 +15,7 @@ from time import monotonic
 from typing import NamedTuple
 
 from edo_gateway.store.client import Client
-from edo_gateway.store.connection import Guarded
+from edo_gateway.store.connection import Connection
 from edo_gateway.store.errors import CommandError, StoreUnavailable
 from edo_gateway.store.node import Node
 from edo_gateway.store.replies import fields_of
@@ -45,16 +45,13 @@ class SentinelGroup(Client):
         self._sentinels = {address: node_at(address, "sentinel") for address in listed}
         self._asking: dict[Node, asyncio.Task[None]] = {}
         self._views: dict[Node, _View] = {}
-        self._master: Node | None = None
         self._epoch = -1
         self._trouble = "no Sentinel answered in time"
         self._turn = asyncio.Lock()
 
     async def master_of(self, key: str) -> Node:
         await self._survey(since=monotonic() - _FRESH_FOR)
-        if self._master is None:
-            raise StoreUnavailable(self._trouble)
-        return self._master
+        return await super().master_of(key)
 
     async def refresh(self) -> None:
         await self._survey(since=monotonic())
@@ -76,12 +73,12 @@ class SentinelGroup(Client):
         for node in filter(None, (*self._sentinels.values(), self._master)):
             node.close()
 
-    async def _secure(self, connection: Guarded, tag: str) -> None:
+    async def _secure(self, connection: Connection, tag: str) -> None:
         await super()._secure(connection, tag)
         await self._hear_all()
         latest = (view for view in self._views.values() if view.epoch >= self._epoch)
         is_electing = any(b"failover_in_progress" in view.flags for view in latest)
-        if is_electing or connection.node is not self._master:
+        if is_electing or not await connection.is_usable():  # a new master closes it
             raise StoreUnavailable("a failover is under way")
 
     async def _survey(self, since: float) -> None:

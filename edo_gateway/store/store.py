@@ -103,11 +103,11 @@ def unopened_store(settings: StoreSettings, keyring: Keyring) -> Store:
 
 
 def _client_for(settings: StoreSettings, data_dir: Path) -> Client:
-    from edo_gateway.store.node import Node, SingleServer
+    from edo_gateway.store.node import Node
 
     if (url := settings.parsed_url()) is None:
         files = EmbeddedFiles(data_dir)
-        client = SingleServer(settings, Node(files.socket, {}, "standalone"))
+        client = Client(settings, Node(files.socket, {}, "standalone"))
         client.flush_to_disk = files.flush_to_disk
         return client
     common = {**url.options, "context": _tls_context(settings)} if url.tls else url.options
@@ -132,7 +132,7 @@ def _client_for(settings: StoreSettings, data_dir: Path) -> Client:
         from edo_gateway.store.sentinel import SentinelGroup
 
         return SentinelGroup(settings, url.addresses, node_at)
-    return SingleServer(settings, node_at(url.addresses[0], "standalone"))
+    return Client(settings, node_at(url.addresses[0], "standalone"))
 
 
 def _tls_context(settings: StoreSettings) -> SSLContext | None:

@@ -1,6 +1,5 @@
 """Steps that several of the store's tests take."""
 
-import asyncio
 import contextlib
 
 import pytest
@@ -56,11 +55,9 @@ async def revoke(store, key):
 
 @contextlib.asynccontextmanager
 async def at_maxclients(store, server, key="edo:a"):
-    await asyncio.gather(*(store.call("GET", key, durable=True) for _ in range(4)))
+    """The store must not have made a durable write on this server yet."""
     with redis.Redis("127.0.0.1", server.port) as admitted:
         admitted.config_set("maxclients", 1)
-        crowd = (store.call("BLPOP", key, 0.05, durable=True) for _ in range(32))
-        refusals = filter(None, await asyncio.gather(*crowd, return_exceptions=True))
-        assert {refusal.cause[:25] for refusal in refusals} == {"ERR max number of clients"}
+        await refused(store.call("GET", key, durable=True), "max number of clients")
         yield
         admitted.config_set("maxclients", 1000)

@@ -91,9 +91,21 @@ async def test_wait_follows_a_write_on_its_own_connection(shared_redis, kind):
     async with opened_store({**servers.settings, "prefix": fresh_prefix()}) as store:
         key = store.key("a")
         with Redis("127.0.0.1", servers.master_of(key).port) as peer, peer.monitor() as monitor:
-            await asyncio.gather(*(store.call("GET", key) for _ in range(5)))  # fills the pool
             await store.call("SET", key, 1, durable=True)
             lines = monitor.listen()
             write = next(line for line in lines if line["command"].startswith(f"SET {key}"))
             wait = next(line for line in lines if line["command"].startswith("WAIT"))
     assert wait["client_port"] == write["client_port"]
+
+
+@pytest.mark.parametrize("kind", ["sentinel", "cluster"])
+async def test_a_burst_takes_two_connections_and_shares_its_waits(shared_redis, kind):
+    servers = shared_redis(kind)
+    url = servers.settings["url"] + "?client_name=burst"
+    async with opened_store({**servers.settings, "url": url, "prefix": fresh_prefix()}) as store:
+        master = servers.master_of(key := store.key("a"))
+        master.call("CONFIG", "RESETSTAT")
+        await asyncio.gather(*(store.call("INCR", key, durable=n % 2 == 0) for n in range(1200)))
+        assert await store.call("GETDEL", key) == b"1200"
+        assert master.call("CLIENT", "LIST").count(b" name=burst ") == 2
+        assert master.info("commandstats")["cmdstat_wait"].startswith("calls=2,")

@@ -1,12 +1,13 @@
 """A single server in trouble: every failure is a 503, and the gateway recovers by itself."""
 
 import asyncio
+import time
 
 import pytest
 from redis.asyncio.connection import Connection
 from structlog.testing import capture_logs
 
-from edo_gateway.store import StoreUnavailable, client, node
+from edo_gateway.store import StoreUnavailable, client, node, pipeline
 from edo_gateway.store.changes import Changes
 from tests.store.steps import ALICE, at_maxclients, cached, look_up, once_served, refused
 from tests.support.programs import eventually, free_port
@@ -98,7 +99,7 @@ async def test_a_fault_in_the_background_is_logged_and_outlived(store, monkeypat
 
 
 async def test_the_queue_is_bounded(store, monkeypatch):
-    monkeypatch.setattr(client, "MAX_WAITING", 10)
+    monkeypatch.setattr(pipeline, "MAX_WAITING", 10)
     calls = (store.call("PING") for _ in range(20))
     await refused(asyncio.gather(*calls), "too many commands")
     assert await once_served(lambda: store.call("PING"))
@@ -140,7 +141,7 @@ async def test_a_revocation_needs_min_replicas(server):
         await refused(store.records.delete("edo:session"), "only 0 of 1 replicas")
 
 
-async def test_only_the_end_of_the_lookouts_connection_empties_the_caches(store, server):
+async def test_only_the_end_of_the_ordinary_connection_empties_the_caches(store, server):
     cache = await cached(store, "edo:session")
     await asyncio.gather(*(store.call("DEL", "edo:a", durable=True) for _ in range(9)))
     for line in server.call("CLIENT", "LIST").splitlines():
@@ -152,25 +153,34 @@ async def test_only_the_end_of_the_lookouts_connection_empties_the_caches(store,
     assert len(cache) == 1
 
 
-async def test_a_crowd_that_waits_neither_exhausts_the_pool_nor_holds_up_others(store, server):
-    crowd = asyncio.gather(*(store.call("BLPOP", "edo:b", 0, durable=True) for _ in range(200)))
-    await eventually(lambda: server.info("clients")["blocked_clients"] == "32")
+async def test_a_durable_write_that_waits_holds_up_no_other_call(store, server):
+    waiting = asyncio.create_task(store.call("BLPOP", "edo:b", 0, durable=True))
+    await eventually(lambda: server.info("clients")["blocked_clients"] == "1")
     assert await store.records.get("edo:session") == ALICE
-    server.call("RPUSH", "edo:b", *range(200))
-    assert len(await crowd) == 200
+    server.call("RPUSH", "edo:b", 1)
+    assert await waiting == [b"edo:b", b"1"]
 
 
 async def test_a_pipeline_whose_replies_stop_halfway_is_given_up(store):
     calls = store.call("EXISTS", "edo:session"), store.call("BLPOP", "edo:none", 0)
-    first, _ = await asyncio.gather(calls[0], refused(calls[1], "did not answer"))
-    assert first == 1
+    await asyncio.gather(*(refused(call, "did not answer") for call in calls))
+
+
+async def test_a_pause_of_the_gateway_is_not_taken_for_silence_of_the_server(store, server):
+    waiting = asyncio.create_task(store.call("BLPOP", "edo:b", 0))
+    await eventually(lambda: server.info("clients")["blocked_clients"] == "1")
+    time.sleep(1.3)
+    for _ in range(3):  # the timers that are overdue run
+        await asyncio.sleep(0)
+    server.call("RPUSH", "edo:b", 1)
+    assert await waiting == [b"edo:b", b"1"]
 
 
 async def test_wait_is_not_sent_on_a_new_connection(store, monkeypatch):
     wait_for_replicas = client.wait_for_replicas
 
     async def after_a_loss(connection, *rest):
-        connection.abort()
+        connection.close()
         await wait_for_replicas(connection, *rest)
 
     monkeypatch.setattr(client, "wait_for_replicas", after_a_loss)
@@ -205,41 +215,32 @@ async def test_callers_that_hang_up_do_not_empty_the_caches(store):
 
 
 async def test_a_connection_that_was_opening_is_not_used_once_its_server_is_left(
-    store, monkeypatch
+    store, server, monkeypatch
 ):
-    connect = Connection._connect  # noqa: SLF001
+    connect, master = Connection._connect, await store._client.master_of("")  # noqa: SLF001
 
     async def left_meanwhile(connection):
-        connection.node.close()
+        master.close()
         await connect(connection)
 
-    opening = (await store._client.master_of("")).connection()  # noqa: SLF001
     monkeypatch.setattr(Connection, "_connect", left_meanwhile)
-    with pytest.raises(Exception, match="closed the connection"):
-        await opening.connect()
-    assert not opening.is_connected
+    await refused(store.records.delete("edo:session"), "no longer in use")
+    assert server.call("EXISTS", "edo:session")
 
 
-async def test_open_connections_serve_on_a_server_that_takes_no_more(store, server):
+async def test_a_server_that_takes_no_more_clients_is_still_read(store, server):
     async with at_maxclients(store, server):
-        for _ in range(40):
-            assert await store.call("GET", "edo:a", durable=True) is None
+        assert await store.records.get("edo:session") == ALICE
+    assert await store.records.delete("edo:session")
 
 
-async def test_callers_that_fail_together_get_a_refusal_each(store, server):
+@pytest.mark.parametrize("fault", ["killed", "too few replicas"])
+async def test_callers_that_fail_together_get_a_refusal_each(server, fault):
     """Handlers add to a refusal what is their own caller's, such as a cookie."""
-    server.kill()
-    calls = (store.call("GET", "edo:a") for _ in range(3))
-    refusals = await asyncio.gather(*calls, return_exceptions=True)
+    async with opened_store({**server.settings, "min_replicas": 1}) as store:
+        if fault == "killed":
+            server.kill()
+        calls = (store.call("GET", "edo:a", durable=fault != "killed") for _ in range(3))
+        refusals = await asyncio.gather(*calls, return_exceptions=True)
     assert {type(refusal) for refusal in refusals} == {StoreUnavailable}
     assert len(set(map(id, refusals))) == 3
-
-
-async def test_what_a_burst_has_opened_is_closed_once_idle(store, server, monkeypatch):
-    cache, at_rest = await cached(store, "edo:session"), server.info("clients")["connected_clients"]
-    await asyncio.gather(*(store.call("DEL", "edo:a", durable=True) for _ in range(9)))
-    assert int(server.info("clients")["connected_clients"]) > int(at_rest)
-    monkeypatch.setattr("edo_gateway.store.connection.IDLE_FOR", 0.5)
-    await eventually(lambda: server.info("clients")["connected_clients"] == at_rest)
-    assert len(cache) == 1
-    assert await store.records.delete("edo:session")

@@ -15,7 +15,7 @@ from edo_gateway.features.apps.grants import Grants
 from edo_gateway.sessions.directory import Directory
 from edo_gateway.store import StoreUnavailable, changes
 from edo_gateway.store.cluster import Cluster
-from edo_gateway.store.connection import Guarded
+from edo_gateway.store.connection import Connection
 from edo_gateway.store.node import Node
 from tests.features.apikeys import steps as keys
 from tests.features.apps import steps as apps
@@ -56,7 +56,7 @@ class Outage:
         def failing(send):
             async def call(sender, *command):
                 name = command[0]
-                if (name in _POLLING and not hasattr(name, "sequel")) or command[1:] == ("INFO",):
+                if (name in _POLLING and not hasattr(name, "secure")) or command[1:] == ("INFO",):
                     return await send(sender, *command)
                 self.steps_left -= 1
                 if self.steps_left >= 0:
@@ -64,13 +64,13 @@ class Outage:
                 if self.steps_left == -1:
                     self.began_at = command[:4]
                     if self.reaches_server:
-                        await send(sender, "".join(name), *command[1:])  # with no sequel
+                        await send(sender, "".join(name), *command[1:])  # and not made durable
                 raise StoreUnavailable
 
             return call
 
         with pytest.MonkeyPatch.context() as patch:
-            for sender, method in (Node, "call"), (Guarded, "call"), (Cluster, "execute"):
+            for sender, method in (Node, "call"), (Connection, "call"), (Cluster, "execute"):
                 patch.setattr(sender, method, failing(getattr(sender, method)))
             patch.setattr(changes.Changes, "announce_later", lambda *_: None)
             yield
