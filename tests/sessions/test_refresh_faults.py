@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from edo_gateway.sessions.refresh import Refresher
 from edo_gateway.store import StoreUnavailable
 from tests.sessions.steps import HOUR, claims_of, hold, stored_keys
 from tests.support.programs import eventually
@@ -86,3 +87,22 @@ async def test_a_lock_whose_answer_was_lost_is_released(gateway, server, alice, 
         assert (await alice.get("/ui")).refusal == (503, "store_unavailable")
     await unlocked(server)
     assert (await claims_of(alice))["at_exp"] > clock() + 60
+
+
+async def test_requests_that_wait_for_one_failed_refresh_get_a_refusal_each(
+    gateway, server, alice, clock, monkeypatch
+):
+    """Handlers add to a refusal what is their own caller's, such as a link."""
+    wait, outcomes = Refresher.wait, []
+
+    async def with_another_request(refresher, name):
+        both = wait(refresher, name), wait(refresher, name)
+        outcomes.extend(await asyncio.gather(*both, return_exceptions=True))
+        raise outcomes[0]
+
+    monkeypatch.setattr(Refresher, "wait", with_another_request)
+    clock.advance(HOUR)
+    server.call("CONFIG", "SET", "maxmemory", 1)
+    assert (await alice.get("/ui")).refusal == (503, "store_unavailable")
+    assert [type(outcome) for outcome in outcomes] == [StoreUnavailable] * 2
+    assert outcomes[0] is not outcomes[1]

@@ -128,7 +128,6 @@ class Repository:
         standing: bytes | None = None,
         quota: int = 0,
         last_used: int = 0,
-        durable: bool = True,
     ) -> bool:
         """False if the record or the standing has changed. Replace a key only in `changing`."""
         owner = next((key.owner for key in (new, old.key) if key), None)
@@ -141,9 +140,7 @@ class Repository:
         arguments: list[Any] = [old.raw, _encoded(content), old.aside, _aside(new), guard, quota]
         arguments += [old.id, _place(old.key), _place(new), len(left)]
         try:
-            outcome = await self._swap(
-                keys + left + joined, [*arguments, last_used], durable=durable
-            )
+            outcome = await self._swap(keys + left + joined, [*arguments, last_used], durable=True)
         except SlotMoving:
             if new is not None:
                 raise

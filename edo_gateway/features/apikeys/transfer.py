@@ -122,7 +122,7 @@ async def import_keys(
             used = exported.last_used_at or 0
             for iss, sub in key.holders.values():
                 await repository.note_holder((iss, sub), key.id)
-            if await repository.swap(stored, key, last_used=used, durable=False):
+            if await repository.swap(stored, key, last_used=used):
                 actor.record("key_imported", key, replaced=outcome == "replaced")
                 break
             stored = await repository.read(key.id)
@@ -140,7 +140,7 @@ async def import_keys(
             outcomes.update(zip(ids, done, strict=True))
             names = {name for key in batch for name in key.users()}
             await asyncio.gather(*map(manager.sightings.keep_for_keys, names))
-        await repository.make_durable()
+        await repository.make_durable()  # what a run that was broken off has imported
     return outcomes
 
 
