@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Argument = str | bytes | int | float
 
 _TAG = re.compile(r"[^{]*\{([^}]+)\}")
+_TAGS_FOR_EVERY_SLOT = 110_000  # some number below this hashes to each of a Cluster's slots
 
 
 class Durable(str):
@@ -77,7 +78,10 @@ class Client:
         """Returns once all that the masters have is as safe as a durable write."""
         with self.outages:
             for node in await self.masters():
-                await node.call(self._durably("PING", "any"))
+                for tag in map(str, range(_TAGS_FOR_EVERY_SLOT)):
+                    if await self.master_of(tag) is node:
+                        break
+                await node.call(self._durably("PING", tag))
 
     async def master_of(self, key: str) -> "Node":
         if self._master is None:

@@ -14,7 +14,7 @@ from tests.features.apikeys.steps import ADMIN_TOKEN, INVALID, OK, admin, issue,
 from tests.store.steps import ALICE, cached, look_up, refused, revoke
 from tests.support.gateway import SECRET, settings_from
 from tests.support.programs import eventually
-from tests.support.redis_topologies import RedisCluster, slot_of
+from tests.support.redis_topologies import RedisCluster, slot_of, wait_until
 from tests.support.seeded_sessions import seed_sessions
 from tests.support.store import opened_store
 
@@ -87,6 +87,13 @@ async def node_with_no_slot_yet_is_used(cluster, store):
         assert replica.call("DBSIZE") == 0
 
 
+async def master_with_one_slot_does_not_stop_a_walk(cluster):
+    line = b" connected %d\n" % slot_of("edo:thing:first")
+    wait_until(lambda: all(line in server.call("CLUSTER", "NODES") for server in cluster.servers))
+    async with opened_store(cluster.settings) as command, command.changing_everything():
+        assert await found(command) == set()
+
+
 async def api_keys_are_served_while_their_slot_moves(cluster, gateway, monkeypatch):
     key, source = await issue(gateway), cluster.master_of("{api-keys}")
     target = next(master for master in cluster.servers[:3] if master is not source)
@@ -143,3 +150,4 @@ async def test_nothing_is_missed_or_refused_while_slots_move(
         await record_is_followed(cluster, gateway.store)
         await keys_that_move_behind_a_scan_are_found(cluster, gateway.store)
         await node_with_no_slot_yet_is_used(cluster, gateway.store)
+        await master_with_one_slot_does_not_stop_a_walk(cluster)
