@@ -45,10 +45,7 @@ class Node:
         """Its errors are redis-py's."""
         if self.trouble:
             raise exceptions.ConnectionError(self.trouble)
-        pipeline = self._pipelines[isinstance(command[0], Durable)]
-        if asking:
-            pipeline.call("ASKING").cancel()
-        return pipeline.call(*command)
+        return self._pipelines[isinstance(command[0], Durable)].call(command, asking)
 
     async def look(self) -> None:
         """Sets or clears `trouble`."""

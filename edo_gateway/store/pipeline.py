@@ -6,6 +6,7 @@ connection, a whole sign-in takes a sixth more CPU and a burst needs dozens of c
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from itertools import accumulate
 from typing import Any
 
 from redis import exceptions
@@ -17,7 +18,7 @@ from edo_gateway.store.errors import StoreUnavailable
 MAX_WAITING = 20_000
 _AT_ONCE = 500  # they share one time limit
 
-_Call = tuple[str, bytes, asyncio.Future[Any]]
+_Call = tuple[str, list[bytes], asyncio.Future[Any]]
 
 
 class Pipeline:
@@ -26,10 +27,11 @@ class Pipeline:
         self._waiting: list[_Call] = []
         self._task: asyncio.Task[None] | None = None
 
-    def call(self, *command: Any) -> asyncio.Future[Any]:
+    def call(self, command: tuple[Any, ...], asking: bool) -> asyncio.Future[Any]:
         if len(self._waiting) >= MAX_WAITING:
             raise StoreUnavailable("too many commands are waiting for the store")
-        packed, reply = pack(*command), asyncio.get_running_loop().create_future()
+        packed = [pack("ASKING"), pack(*command)] if asking else [pack(*command)]
+        reply = asyncio.get_running_loop().create_future()
         self._waiting.append((command[0], packed, reply))
         self._task = self._task or asyncio.create_task(self._work())
         return reply
@@ -38,7 +40,10 @@ class Pipeline:
         while self._waiting:
             calls, self._waiting = self._waiting[:_AT_ONCE], self._waiting[_AT_ONCE:]
             try:
-                replies = await self._exchange(calls)
+                connection = await self._connection()
+                # A change that was given up is announced at once, so it must not be made later.
+                calls = [call for call in calls if not call[2].done()]
+                replies = await self._exchange(connection, calls) if calls else []
             except Exception as error:  # noqa: BLE001 - whatever it is, callers must not hang
                 # One each: handlers add to a refusal what is their own caller's, such as a cookie.
                 replies = [exceptions.ConnectionError(str(error)) for _ in calls]
@@ -48,9 +53,9 @@ class Pipeline:
                     settle(reply)
         self._task = None
 
-    async def _exchange(self, calls: list[_Call]) -> list[Any]:
-        connection = await self._connection()
-        replies = await connection.exchange([packed for _, packed, _ in calls])
+    async def _exchange(self, connection: Connection, calls: list[_Call]) -> list[Any]:
+        replies = await connection.exchange([part for _, packed, _ in calls for part in packed])
+        replies = [replies[end - 1] for end in accumulate(len(packed) for _, packed, _ in calls)]
         for (name, _, _), reply in zip(calls, replies, strict=True):
             if isinstance(name, Durable) and not isinstance(reply, Exception):
                 await name.secure(connection)  # which covers all that the connection has written

@@ -9,7 +9,7 @@ from structlog.testing import capture_logs
 
 from edo_gateway.store import StoreUnavailable, client, node, pipeline
 from edo_gateway.store.changes import Changes
-from tests.store.steps import ALICE, at_maxclients, cached, look_up, once_served, refused
+from tests.store.steps import ALICE, at_maxclients, cached, look_up, once_served, refused, revoke
 from tests.support.programs import eventually, free_port
 from tests.support.store import announce, opened_store
 
@@ -159,6 +159,20 @@ async def test_a_durable_write_that_waits_holds_up_no_other_call(store, server):
     assert await store.records.get("edo:session") == ALICE
     server.call("RPUSH", "edo:b", 1)
     assert await waiting == [b"edo:b", b"1"]
+
+
+async def test_a_change_that_is_given_up_in_the_queue_is_not_made_after_its_announcement(
+    store, server
+):
+    waiting = asyncio.create_task(store.call("BLPOP", "edo:b", 0, durable=True))
+    await eventually(lambda: server.info("clients")["blocked_clients"] == "1")
+    revoking = asyncio.create_task(revoke(store, "edo:session"))
+    await asyncio.sleep(0)
+    revoking.cancel()
+    await eventually(lambda: server.call("XLEN", "edo:changes") == 2)
+    server.call("RPUSH", "edo:b", 1)
+    await waiting
+    assert await store.call("EXISTS", "edo:session", durable=True)
 
 
 async def test_a_pipeline_whose_replies_stop_halfway_is_given_up(store):
