@@ -120,8 +120,8 @@ class Cluster(Client):
         await self._router.aclose()
 
     async def execute(self, *command: Argument) -> Any:
-        with explained:
-            return await self._router.execute_command(*command)
+        with explained:  # until it has the table of commands, each call would fetch that itself
+            return await (await self._router.initialize()).execute_command(*command)
 
     async def _nodes_to_scan(self) -> AsyncIterator[Node]:
         """A key that moves can slip past one scan. The next finds it where it has arrived."""

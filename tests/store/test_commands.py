@@ -109,3 +109,19 @@ async def test_a_burst_takes_two_connections_and_shares_its_waits(shared_redis, 
         assert await store.call("GETDEL", key) == b"1200"
         assert master.call("CLIENT", "LIST").count(b" name=burst ") == 2
         assert master.info("commandstats")["cmdstat_wait"].startswith("calls=2,")
+
+
+async def test_calls_that_arrive_while_a_cluster_is_first_met_ask_for_its_commands_once(
+    shared_redis, monkeypatch
+):
+    cluster, calls = shared_redis("cluster"), []
+    for server in cluster.servers:
+        server.call("CONFIG", "RESETSTAT")
+    monkeypatch.setattr("edo_gateway.store.store._FIRST_READ_WAIT", 0)
+    async with opened_store({**cluster.settings, "prefix": fresh_prefix()}) as store:
+        while not (calls and calls[0].done()):
+            calls.append(asyncio.create_task(store.call("GETDEL", store.key("a"))))
+            await asyncio.sleep(0)
+        assert not any(await asyncio.gather(*calls))
+    counts = [server.info("commandstats").get("cmdstat_command") for server in cluster.servers]
+    assert [count.partition(",")[0] for count in counts if count] == ["calls=1"]
