@@ -17,6 +17,7 @@ from edo_gateway.core.identity import Identity
 from edo_gateway.core.refusal import Refusal
 from edo_gateway.pages.languages import LANGUAGES, choose_language, read_messages
 from edo_gateway.web.call import Call
+from edo_gateway.web.homes import Homes
 
 _HERE = Path(__file__).parent
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
@@ -24,10 +25,11 @@ _NAME_CLAIMS = ("email", "preferred_username", "name", "sub")
 
 
 class Pages:
-    def __init__(self, overrides: Path | None = None) -> None:
+    def __init__(self, homes: Homes, overrides: Path | None = None) -> None:
         """`overrides` holds templates and message files that take the place of the built-in."""
         if overrides and not overrides.is_dir():
             raise ConfigError(f"templates_dir: {overrides} is not a folder")
+        self._homes = homes
         own = {path.name: read_text(path) for path in overrides.glob("*.html")} if overrides else {}
         self._messages = read_messages([_HERE / "messages", *([overrides] if overrides else [])])
         loaders = [jinja2.DictLoader(own), jinja2.FileSystemLoader(_HERE / "templates")]
@@ -97,6 +99,7 @@ class Pages:
         reason = f"reason.{refusal.reason}"
         user = call.identity if call.identity and call.identity.credential == "session" else None
         switch = {"prompt": "select_account", "redirect_uri": _own_url(call)}
+        home = self._homes.path_for(call)
         return self.render(
             call,
             "error.html",
@@ -107,6 +110,7 @@ class Pages:
             user=user if refusal.status == 403 else None,
             switch_account_url=call.site.own(f"/_edo/login?{urlencode(switch, errors='replace')}"),
             retry_url=refusal.retry_url or _same_page_again(call, refusal),
+            home_url=call.origin + home if home and home != call.target else None,
         )
 
     def _translate(self, language: str, key: str, /, **values: object) -> str:

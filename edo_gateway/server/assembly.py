@@ -28,6 +28,7 @@ from edo_gateway.server.telemetry.tracing import Tracing
 from edo_gateway.server.tls import server_context
 from edo_gateway.store import Store
 from edo_gateway.web.guards import TokenList
+from edo_gateway.web.homes import Homes
 
 if TYPE_CHECKING:
     from edo_gateway.sessions.service import SessionService
@@ -56,7 +57,7 @@ class Gateway:
         self._forward_auth = ForwardAuth(asked_by.proxy, claim_headers, site) if asked_by else None
         self._tracing = Tracing(settings.tracing) if settings.tracing else None
 
-        pages = Pages(settings.templates_dir)
+        pages = Pages(Homes(settings.routes), settings.templates_dir)
         self.sessions = _session_service(settings, store, clock)
         services = Services(store, keyring, site, pages, clock, Links(), self.sessions)
         built = {name: build(settings, services) for name, build in _FEATURES.items()}

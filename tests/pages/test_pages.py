@@ -62,3 +62,32 @@ async def test_a_template_that_fails_still_refuses(start_gateway, routes, tmp_pa
     (tmp_path / "error.html").write_text("{{ unknown }}")
     gateway = await start_gateway(routes=routes, templates_dir=".")
     assert (await gateway.get("/", headers=HTML)).json["error"] == "route_not_found"
+
+
+def home_link(page):
+    return next(iter(re.findall(r'id="home" href="(.*?)"', page.text)), None)
+
+
+@pytest.mark.parametrize(
+    ("target", "reason"),
+    [
+        ("/", "route_not_found"),
+        ("/refresh", "return_target_missing"),
+        ("/_edo/login?provider=gone", "provider_unknown"),
+        ("/_edo/login?rd=//elsewhere.example", "return_target_invalid"),
+    ],
+)
+async def test_a_page_with_no_other_way_on_leads_to_the_app(
+    start_gateway, provider, app, target, reason
+):
+    routes = [{"path": path, "upstream": app.url} for path in ("/ui/admin", "/ui")]
+    gateway = await start_gateway(providers=[provider.settings()], routes=routes)
+    for headers in (HTML, HTML | {"Host": "unlisted.example"}):
+        page = await gateway.get(target, headers=headers)
+        assert page.refusal[1] == reason
+        assert home_link(page) == f"{gateway.url}/ui"
+
+
+async def test_a_page_leads_to_no_app_where_none_takes_a_session(start_gateway, routes):
+    gateway = await start_gateway(routes=routes)
+    assert home_link(await gateway.get("/", headers=HTML)) is None

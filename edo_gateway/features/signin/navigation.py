@@ -5,6 +5,7 @@ from urllib.parse import quote, urlencode
 
 from edo_gateway.config.route import RouteBase
 from edo_gateway.web.call import Call
+from edo_gateway.web.homes import Homes
 from edo_gateway.web.paths import ACCOUNT_PATH
 
 _BARE_IN_A_QUERY = "".join(chr(code) for code in range(0x21, 0x7F) if chr(code) != "\\")
@@ -28,20 +29,11 @@ def link(path: str, parameters: Iterable[tuple[str, str | None]]) -> str:
 
 class Navigation:
     def __init__(self, routes: Sequence[RouteBase]) -> None:
-        plain = [r for r in routes if "{" not in r.path and "GET" in (r.methods or ["GET"])]
-        self._homes = sorted(
-            (route for route in plain if route.takes("session")), key=lambda r: len(r.path)
-        )
+        self._homes = Homes(routes)
 
     def home(self, call: Call) -> str:
         """A safe page for someone who is signed in and has no other place to go."""
-        host = call.origin.partition("://")[2]
-        for route in self._homes:
-            name = route.host or host
-            spellings = (name.lstrip("*"), name.lstrip("*") + call.site.port_suffix)
-            if host in spellings or (name.startswith("*") and host.endswith(spellings)):
-                return quote(route.path, safe="/%")
-        return call.site.own(ACCOUNT_PATH)
+        return self._homes.path_for(call) or call.site.own(ACCOUNT_PATH)
 
     def asked_target(self, call: Call, asked: str | None) -> str:
         return call.site.return_target(asked) if asked else self.home(call)
