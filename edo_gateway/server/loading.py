@@ -5,7 +5,9 @@ import secrets
 import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
+from typing import Any
 
 from edo_gateway.config.environment import apply_environment
 from edo_gateway.config.errors import ConfigError
@@ -19,6 +21,7 @@ _SECRET_FILE = "secret"
 
 def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ) -> Settings:
     document = read_toml(path) if path else {}
+    from_file = deepcopy(document)
     variables = apply_environment(Settings, document, environment)
     if not path and not variables:
         raise ConfigError(
@@ -28,7 +31,14 @@ def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ
 
     def source_of(location: Location) -> str:
         names = (name for key, name in variables.items() if location[: len(key)] == key)
-        return next(names, str(path or "the environment"))
+        if name := next(names, None):
+            return name
+        # A variable can begin a table that the file does not have, and so make its keys required.
+        for table in (location, location[:-1]):
+            within = [name for key, name in variables.items() if key[: len(table)] == table]
+            if path and within and not _has(from_file, table):
+                return ", ".join(within)
+        return str(path or "the environment")
 
     folder = path.absolute().parent if path else Path.cwd()
     settings = validated(Settings, document, folder, source_of)
@@ -39,6 +49,15 @@ def load_settings(path: Path | None, environment: Mapping[str, str] = os.environ
                 "settings; give the site a folder of its own"
             )
     return settings
+
+
+def _has(document: Any, location: Location) -> bool:
+    try:
+        for part in location:
+            document = document[part]
+    except (LookupError, TypeError):
+        return False
+    return True
 
 
 def keyring_of(settings: Settings) -> Keyring:

@@ -187,3 +187,15 @@ def test_a_master_secret_with_a_newline_still_opens_and_seals_the_same(length):
     assert before.open(now.seal(b"new", ""), "") == b"new"
     from_a_file = Keyring([secret.strip()]).sealer("test").seal(b"file", "")
     assert now.open(from_a_file, "") == (b"file" if length == 32 else None)
+
+
+def test_a_table_that_only_a_variable_began_is_not_blamed_on_the_file(load):
+    lines = complaint(load, ROUTE, EDO_CLIENT_SECRET="left over").splitlines()
+    assert lines == [
+        "EDO_CLIENT_SECRET: providers[0].issuer: is required; add it",
+        "EDO_CLIENT_SECRET: providers[0].client_id: is required; add it",
+    ]
+    begun_by_the_file = ROUTE + '[[providers]]\nclient_id = "app"\n'
+    assert "gateway.toml: providers[0].issuer" in complaint(
+        load, begun_by_the_file, EDO_CLIENT_SECRET="wanted"
+    )
