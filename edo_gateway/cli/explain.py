@@ -98,7 +98,7 @@ def explain(
     message: str | None,
     as_json: bool,
 ) -> None:
-    """Shows which route takes a request, and which rule decides it.
+    """Show which route takes a request, and which rule decides it.
 
     For a key, put its owner's claims in "owner". `POST /_edo/keys` asks who may have a key.
 
