@@ -19,6 +19,7 @@ from edo_gateway.web.basic import presented_token
 from edo_gateway.web.call import Call
 
 _STREAM_RECHECK_SECONDS = 2
+_NO_BEARER = "This address needs a key or token. Send it as `Authorization: Bearer`."
 
 
 def in_turn(authenticators: Mapping[str, Authenticator]) -> Authenticator:
@@ -71,7 +72,9 @@ class Gate:
             return b""
         identity = call.identity = await self._authenticate(call)
         if identity is None:
-            raise SignInRequired
+            if self.route.takes("session"):
+                raise SignInRequired
+            raise SignInRequired(message=_NO_BEARER)
         for check in self._checks:
             if (pending := check(call, identity)) is not None:
                 await pending

@@ -58,3 +58,10 @@ async def test_a_bad_token_never_falls_through_to_the_cookie(user, app):
 async def test_a_route_cannot_take_a_credential_that_is_not_set_up(start_gateway, app):
     with pytest.raises(ConfigError, match=r'route /ui: takes "app", which needs an \[apps\]'):
         await start_gateway(routes=[{"path": "/ui", "upstream": app.url, "auth": ["app"]}])
+
+
+async def test_a_route_without_sessions_asks_for_a_token_and_not_a_sign_in(start_gateway, app):
+    gateway = await start_gateway(routes=[{"path": "/", "upstream": app.url, "auth": ["api_key"]}])
+    reply = await gateway.get("/")
+    assert reply.refusal == (401, "credential_missing")
+    assert "`Authorization: Bearer`" in reply.json["message"]
