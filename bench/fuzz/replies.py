@@ -16,8 +16,13 @@ WORDS = [*SPLINTERS, b"\r\n\r\n", b"0\r\n\r\n", b"\r\nTransfer-Encoding: chunked
 WORDS += [b"\r\nConnection: ", b"close", b"upgrade", b"\r\nUpgrade: websocket", b"101", b"204"]
 WORDS += [b"\r\nSet-Cookie: X-Edo-Auth-User=a", b"HTTP/1.1 100 Continue\r\n\r\n"]
 SEEDS = [asked + b"\x03" + sample for sample in SAMPLES for asked in (b"\0", b"\2")]
+SEEDS += [
+    b"\0\3HTTP/1.1 200 OK\r\nTransfer-Encoding:%b\r\n\r\n2\r\nhi\r\n0\r\n\r\n" % coding
+    for coding in (b",chunked", b" chunked\t,")
+]
 
 _INTERIM = re.compile(rb"\A(?:HTTP/1\.[01] 1\d\d.*?\r\n\r\n)*", re.DOTALL)
+_PADDED_CODING = re.compile(rb"(?i)(?<=\r\ntransfer-encoding:)[ \t,]*chunked[ \t,]*")
 _OWN_COOKIE = re.compile(rb"\r\n(?i:set-cookie):[ \t]*X-Edo-Auth-User[ \t]*=")
 
 
@@ -42,10 +47,11 @@ def check(data: bytes) -> None:
 
 
 def _compare(wire: bytes, body: bytes, method: str) -> None:
-    # http.client does not take blanks after a value, which RFC 9112, 5 allows.
+    # http.client does not take blanks after a value, which RFC 9112, 5 allows, nor the empty
+    # members of a list, which RFC 9110, 5.6.1 does.
     head, blank, rest = wire.partition(b"\r\n\r\n")
     head = b"\r\n".join(line.rstrip(b" \t") for line in head.split(b"\r\n"))
-    file = _Wire(head + blank + rest)
+    file = _Wire(_PADDED_CODING.sub(b" chunked", head) + blank + rest)
     peer = cast(socket.socket, SimpleNamespace(makefile=lambda _: file))
     reply = http.client.HTTPResponse(peer, method=method)
     try:
